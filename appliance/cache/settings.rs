@@ -1,0 +1,81 @@
+//! The choices that shape a shard. Any of them may change from one start to the next.
+
+pub use crate::policy::{Insertion, PolicyKind};
+pub use crate::queue::QueueKind;
+
+named_enum! {
+    /// What survives a restart.
+    pub enum Recovery { Crash = "crash", Clean = "clean", Off = "off" }
+}
+
+/// How one pool keeps its objects.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Strategy {
+    pub queue: QueueKind,
+    pub policy: PolicyKind,
+    pub insertion: Insertion,
+    /// The share of the queue, from its head, whose objects are rewritten. `None` suits the queue's kind.
+    pub theta: Option<f64>,
+}
+
+impl Default for Strategy {
+    fn default() -> Self {
+        Self { queue: QueueKind::Ripq, policy: PolicyKind::Slru(1), insertion: Insertion::AscIp, theta: None }
+    }
+}
+
+/// The name of the pool for keys that match no other.
+pub const DEFAULT_POOL: &str = "default";
+
+/// The most pools, not counting the default one.
+pub const POOLS_MAX: usize = 15;
+
+/// Keys go to the pool with the longest matching prefix.
+#[derive(Clone, Debug, PartialEq)]
+pub struct PoolSettings {
+    pub name: String,
+    pub prefix: String,
+    /// The guaranteed share of the flash. All shares add up to at most 1; the default pool has the rest.
+    pub share: f64,
+    pub strategy: Strategy,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum WriteBudget {
+    DriveWritesPerDay(f64),
+    BytesPerSecond(u64),
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct CacheSettings {
+    /// For the default pool.
+    pub strategy: Strategy,
+    pub pools: Vec<PoolSettings>,
+    /// RIPQ's insertion points, 1 to 32.
+    pub sections: usize,
+    pub write_budget: Option<WriteBudget>,
+    pub recovery: Recovery,
+    /// A cache that was down for longer starts empty.
+    pub downtime_seconds_max: Option<u32>,
+    /// A device that takes longer over one operation has failed.
+    pub device_timeout_ms: u64,
+    pub value_bytes_max: usize,
+    /// Keep the keys of evicted objects for the caller, for the logical-photo heuristic.
+    pub report_evictions: bool,
+}
+
+impl Default for CacheSettings {
+    fn default() -> Self {
+        Self {
+            strategy: Strategy::default(),
+            pools: Vec::new(),
+            sections: 8,
+            write_budget: None,
+            recovery: Recovery::Crash,
+            downtime_seconds_max: None,
+            device_timeout_ms: 10_000,
+            value_bytes_max: 1 << 20,
+            report_evictions: false,
+        }
+    }
+}

@@ -1,0 +1,266 @@
+//! What a shard counts. The figures of several shards add up with `merge`.
+
+use serde::Serialize;
+
+/// Declares a struct of `u64` figures that can be added up and listed with their descriptions.
+macro_rules! figures {
+    ($(#[$doc:meta])* $name:ident { $(#[doc = $help:literal] $field:ident,)+ }) => {
+        $(#[$doc])*
+        #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
+        pub struct $name { $(#[doc = $help] pub $field: u64,)+ }
+
+        impl $name {
+            pub fn merge(&mut self, other: &Self) {
+                $(self.$field += other.$field;)+
+            }
+
+            /// Name, description and value of each figure.
+            pub fn list(&self) -> Vec<(&'static str, &'static str, u64)> {
+                vec![$((stringify!($field), $help.trim_ascii(), self.$field)),+]
+            }
+        }
+    };
+}
+
+figures! {
+    /// Reads and writes by clients. These only grow.
+    Traffic {
+        /// Reads answered from memory.
+        memory_hits,
+        /// Reads answered from flash.
+        flash_hits,
+        /// Reads that found nothing.
+        misses,
+        /// Value bytes of all hits.
+        hit_bytes,
+        /// Objects stored.
+        stores,
+        /// Value bytes stored.
+        stored_bytes,
+        /// Value bytes stored under keys that were absent: the missed bytes, when a set follows each miss.
+        missed_bytes,
+    }
+}
+
+figures! {
+    /// Objects that left without a client replacing or deleting them, by reason. These only grow.
+    Evictions {
+        /// Reached the tail of a full flash queue.
+        capacity,
+        /// Left probation without a hit.
+        probation,
+        /// Made room in a full index.
+        index_full,
+        /// Not written, to keep within the write budget.
+        write_budget,
+        /// Due for a rewrite when no buffer could take it.
+        no_buffer,
+        /// Expired.
+        expired,
+        /// Removed by flush_all.
+        flushed,
+        /// Failed its checksum.
+        corrupt,
+        /// Lost to a failed read, write or device.
+        device_error,
+        /// Lost another piece of its value.
+        incomplete,
+        /// Displaced by another key with the same hash.
+        collision,
+        /// Chosen by a prefetch heuristic.
+        heuristic,
+    }
+}
+
+impl Evictions {
+    /// Live objects pushed out for room, as memcached counts evictions.
+    pub fn for_room(&self) -> u64 {
+        self.capacity + self.probation + self.index_full + self.write_budget + self.no_buffer + self.heuristic
+    }
+}
+
+figures! {
+    /// Work done by the device. These only grow.
+    DeviceWork {
+        /// Reads of objects.
+        object_reads,
+        /// Bytes read for any purpose.
+        read_bytes,
+        /// Blocks written.
+        block_writes,
+        /// Bytes written for any purpose.
+        written_bytes,
+        /// Bytes of objects put into blocks for the first time.
+        admitted_bytes,
+        /// Bytes of objects moved to a new block.
+        rewritten_bytes,
+        /// Journal writes.
+        journal_writes,
+        /// Bytes of journal writes.
+        journal_bytes,
+        /// Reads that failed.
+        read_errors,
+        /// Writes that failed.
+        write_errors,
+        /// Objects and block lists that failed their checksum.
+        checksum_errors,
+        /// Requests that had to wait for the device to take more writes.
+        write_waits,
+    }
+}
+
+figures! {
+    /// What became of prefetched objects. These only grow.
+    PrefetchYield {
+        /// Prefetched objects stored.
+        stored,
+        /// Value bytes of prefetched objects.
+        stored_bytes,
+        /// Prefetched objects that were requested.
+        used,
+        /// Value bytes of the prefetched objects that were requested.
+        used_bytes,
+        /// Prefetched objects that left before any request.
+        wasted,
+    }
+}
+
+figures! {
+    /// Present levels.
+    Usage {
+        /// Objects held.
+        objects,
+        /// Objects found on the device at start-up.
+        recovered_objects,
+        /// Bytes of flash for blocks.
+        flash_bytes,
+        /// Bytes of live objects in blocks.
+        flash_live_bytes,
+        /// Bytes of written blocks, dead objects included.
+        flash_used_bytes,
+        /// Blocks out of use after a failed write.
+        retired_blocks,
+        /// Memory taken by the index and the other records of objects.
+        index_bytes,
+        /// Memory taken by ASC-IP's history.
+        history_bytes,
+        /// Memory taken by the memory tier.
+        tier_bytes,
+        /// Memory taken by the probation queue.
+        probation_bytes,
+        /// Memory taken by block and read buffers.
+        buffer_bytes,
+        /// Bytes of live objects that are only in the memory tier or on probation.
+        memory_only_bytes,
+        /// Shards whose device has failed.
+        failed_shards,
+    }
+}
+
+figures! {
+    /// One section of a RIPQ queue.
+    SectionStats {
+        /// Bytes of the objects ranked in the section.
+        bytes,
+        /// Device blocks in the section.
+        device_blocks,
+        /// Virtual blocks in the section.
+        virtual_blocks,
+    }
+}
+
+#[derive(Clone, Debug, Default, Serialize)]
+pub struct PoolStats {
+    pub name: String,
+    pub prefix: String,
+    pub share: f64,
+    pub queue: String,
+    pub policy: String,
+    pub insertion: String,
+    pub objects: u64,
+    /// Bytes of the blocks that the pool holds.
+    pub flash_used_bytes: u64,
+    /// ASC-IP's size threshold, as a mean over shards.
+    pub threshold_bytes: Option<f64>,
+    pub traffic: Traffic,
+    pub evictions: Evictions,
+    /// From tail to head. Empty for SIPQ and FIFO.
+    pub sections: Vec<SectionStats>,
+}
+
+#[derive(Clone, Debug, Default, Serialize)]
+pub struct CacheStats {
+    pub shards: u64,
+    pub traffic: Traffic,
+    pub evictions: Evictions,
+    pub device: DeviceWork,
+    pub prefetch: PrefetchYield,
+    pub usage: Usage,
+    /// The default pool comes first.
+    pub pools: Vec<PoolStats>,
+}
+
+fn ratio(part: u64, whole: u64) -> f64 {
+    if whole == 0 { 0.0 } else { part as f64 / whole as f64 }
+}
+
+impl Traffic {
+    pub fn hits(&self) -> u64 {
+        self.memory_hits + self.flash_hits
+    }
+
+    pub fn hit_ratio(&self) -> f64 {
+        ratio(self.hits(), self.hits() + self.misses)
+    }
+
+    pub fn byte_hit_ratio(&self) -> f64 {
+        ratio(self.hit_bytes, self.hit_bytes + self.missed_bytes)
+    }
+}
+
+impl DeviceWork {
+    /// All bytes written, for each byte admitted to flash.
+    pub fn write_amplification(&self) -> f64 {
+        ratio(self.written_bytes, self.admitted_bytes)
+    }
+}
+
+impl PrefetchYield {
+    /// Prefetched objects that still wait for their first request.
+    pub fn pending(&self) -> u64 {
+        self.stored.saturating_sub(self.used + self.wasted)
+    }
+}
+
+impl CacheStats {
+    pub fn merge(&mut self, other: &Self) {
+        let weight = ratio(other.shards, self.shards + other.shards);
+        self.shards += other.shards;
+        self.traffic.merge(&other.traffic);
+        self.evictions.merge(&other.evictions);
+        self.device.merge(&other.device);
+        self.prefetch.merge(&other.prefetch);
+        self.usage.merge(&other.usage);
+        for pool in &other.pools {
+            match self.pools.iter_mut().find(|own| own.name == pool.name) {
+                Some(own) => own.merge(pool, weight),
+                None => self.pools.push(pool.clone()),
+            }
+        }
+    }
+}
+
+impl PoolStats {
+    fn merge(&mut self, other: &Self, weight: f64) {
+        self.objects += other.objects;
+        self.flash_used_bytes += other.flash_used_bytes;
+        self.threshold_bytes =
+            self.threshold_bytes.zip(other.threshold_bytes).map(|(own, new)| own + (new - own) * weight);
+        self.traffic.merge(&other.traffic);
+        self.evictions.merge(&other.evictions);
+        self.sections.resize(self.sections.len().max(other.sections.len()), SectionStats::default());
+        for (own, new) in self.sections.iter_mut().zip(&other.sections) {
+            own.merge(new);
+        }
+    }
+}

@@ -1,0 +1,73 @@
+//! Aligned memory that a device can read into and write from.
+
+use std::alloc::{self, Layout};
+use std::ops::{Deref, DerefMut};
+use std::ptr::NonNull;
+
+/// Buffers start on this boundary, which suits every sector size that we accept.
+pub const ALIGNMENT: usize = 4096;
+
+/// Makes a zeroed buffer of the given length, or returns `None` when memory has run out.
+pub type Allocator = fn(usize) -> Option<Buffer>;
+
+/// Owned, initialised, aligned bytes that free themselves.
+pub struct Buffer {
+    start: NonNull<u8>,
+    len: usize,
+    free: unsafe fn(NonNull<u8>, usize),
+}
+
+// SAFETY: a buffer is the only owner of its bytes, and `from_raw` requires that any thread can free them.
+unsafe impl Send for Buffer {}
+
+impl Buffer {
+    /// The [`Allocator`] for devices that can use ordinary memory.
+    pub fn heap(len: usize) -> Option<Self> {
+        unsafe fn free(start: NonNull<u8>, len: usize) {
+            // SAFETY: `heap` allocated `start` with this layout, after checking it.
+            unsafe {
+                alloc::dealloc(start.as_ptr(), Layout::from_size_align_unchecked(len.max(1), ALIGNMENT))
+            }
+        }
+        let layout = Layout::from_size_align(len.max(1), ALIGNMENT).ok()?;
+        // SAFETY: the layout's size is not zero.
+        let start = NonNull::new(unsafe { alloc::alloc_zeroed(layout) })?;
+        Some(Self { start, len, free })
+    }
+
+    /// Takes over memory from another allocator.
+    ///
+    /// # Safety
+    /// `start` must point to `len` initialised bytes, aligned to [`ALIGNMENT`], that nothing else uses, and
+    /// `free(start, len)` must release them from any thread.
+    pub(super) unsafe fn from_raw(
+        start: NonNull<u8>,
+        len: usize,
+        free: unsafe fn(NonNull<u8>, usize),
+    ) -> Self {
+        Self { start, len, free }
+    }
+}
+
+impl Deref for Buffer {
+    type Target = [u8];
+
+    fn deref(&self) -> &[u8] {
+        // SAFETY: the buffer owns `len` initialised bytes at `start`.
+        unsafe { std::slice::from_raw_parts(self.start.as_ptr(), self.len) }
+    }
+}
+
+impl DerefMut for Buffer {
+    fn deref_mut(&mut self) -> &mut [u8] {
+        // SAFETY: as in `deref`, and `&mut self` makes the access exclusive.
+        unsafe { std::slice::from_raw_parts_mut(self.start.as_ptr(), self.len) }
+    }
+}
+
+impl Drop for Buffer {
+    fn drop(&mut self) {
+        // SAFETY: `free` belongs to the allocator that made the buffer, and runs once.
+        unsafe { (self.free)(self.start, self.len) }
+    }
+}

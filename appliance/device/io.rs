@@ -1,0 +1,75 @@
+//! The contract between the cache and every kind of device.
+
+use std::io;
+use std::os::fd::RawFd;
+use std::rc::Rc;
+
+use super::{Allocator, Buffer};
+
+/// What a device says about itself.
+#[derive(Clone, Debug)]
+pub struct DeviceInfo {
+    /// As the user wrote it, for messages.
+    pub name: String,
+    /// `io_uring`, `threads`, `spdk` or `simulated`.
+    pub driver: &'static str,
+    pub bytes: u64,
+    /// Offsets and lengths are multiples of this: a power of two, at most 4096.
+    pub sector_bytes: usize,
+    /// The contents end with the process, as a malloc bdev's do.
+    pub volatile: bool,
+    pub numa_node: Option<usize>,
+    /// Things an operator should know, such as a file system without O_DIRECT.
+    pub warnings: Vec<String>,
+}
+
+/// One open drive, file or bdev. It stays claimed until it is dropped.
+pub trait Device: Send + Sync {
+    fn info(&self) -> &DeviceInfo;
+
+    /// Where this device's buffers must come from.
+    fn allocator(&self) -> Allocator;
+
+    /// Opens a channel for the calling thread. A thread may hold several, of any devices.
+    fn channel(&self) -> io::Result<Box<dyn Channel>>;
+}
+
+/// A buffer moves into an operation and comes back with its completion.
+pub enum Operation {
+    /// Fills the first `len` bytes of the buffer.
+    Read(Buffer),
+    /// Writes the first `len` bytes. The cache goes on reading them meanwhile, hence the `Rc`. A `durable`
+    /// write survives a power cut once it has completed (FUA, or a flush after it).
+    Write { buffer: Rc<Buffer>, durable: bool },
+    /// Says that the range is no longer needed. Its contents are then undefined. A device may do nothing.
+    Trim,
+}
+
+pub struct Submission {
+    /// Comes back unchanged.
+    pub tag: u64,
+    pub offset: u64,
+    pub len: usize,
+    pub operation: Operation,
+}
+
+pub struct Completion {
+    pub submission: Submission,
+    /// A short transfer is an error.
+    pub result: io::Result<()>,
+}
+
+/// One thread's queue to a device. Operations may complete in any order, and each completes once, unless
+/// the device hangs. Dropping a channel never frees a buffer that the device may still use.
+pub trait Channel {
+    /// Takes an operation without blocking. What the device cannot accept yet waits inside the channel; the
+    /// caller's buffers bound that backlog. Nothing need start before the next `poll`.
+    fn submit(&mut self, submission: Submission);
+
+    /// Starts what was submitted and appends what has finished, without blocking. Cheap when idle.
+    fn poll(&mut self, completions: &mut Vec<Completion>);
+
+    /// A descriptor that turns readable (edge-triggered) when `poll` has something, so that the worker may
+    /// sleep with operations in flight. Without one, the worker keeps polling until they finish.
+    fn wake_fd(&self) -> Option<RawFd>;
+}

@@ -1,0 +1,53 @@
+//! ripcache: a memcached-compatible cache server whose capacity is an NVMe drive.
+//!
+//! The product is the `ripcache` program, and [`run`] is the whole stable Rust interface.
+//! `docs/architecture.md` describes the parts.
+#![allow(dead_code, unused_imports, unused_variables)]
+
+#[macro_use]
+mod named;
+
+mod admin;
+mod cache;
+mod config;
+mod device;
+mod origin;
+mod policy;
+mod protocol;
+mod queue;
+mod server;
+mod store;
+
+use std::process::ExitCode;
+
+/// Runs the `ripcache` program with the process's arguments and environment.
+pub fn run() -> ExitCode {
+    ExitCode::FAILURE
+}
+
+/// The server's parts, for `ripcache-bench` and the fuzz targets. Any release may change them.
+#[cfg(feature = "internals")]
+#[doc(hidden)]
+pub mod internals {
+    pub mod cache {
+        pub use crate::cache::*;
+    }
+    pub mod config {
+        pub use crate::config::*;
+    }
+    pub mod device {
+        pub use crate::device::*;
+    }
+    pub mod origin {
+        pub use crate::origin::*;
+    }
+    pub mod policy {
+        pub use crate::policy::*;
+    }
+    pub mod protocol {
+        pub use crate::protocol::*;
+    }
+    pub mod store {
+        pub use crate::store::*;
+    }
+}

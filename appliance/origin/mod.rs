@@ -1,0 +1,1 @@
+//! Read-through and the prefetcher.

@@ -1,0 +1,1 @@
+//! Bytes to requests and replies to bytes. No I/O, threads or clocks.

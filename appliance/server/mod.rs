@@ -1,0 +1,1 @@
+//! Pinned workers, connections and routing between cores.

@@ -1,0 +1,3 @@
+//! `ripcache-bench`: load generator, trace simulator and sizing adviser.
+
+fn main() {}
