@@ -1,0 +1,68 @@
+//! What the origin's thread counts. What became of prefetched objects is in the shards' `PrefetchYield`.
+
+use serde::Serialize;
+
+figures! {
+    /// Work asked of the origin. These only grow.
+    OriginWork {
+        /// Requests sent to the origin for a client's miss.
+        read_through_fetches,
+        /// Value bytes fetched for clients' misses.
+        read_through_bytes,
+        /// Requests sent to the origin ahead of any client.
+        prefetch_fetches,
+        /// Value bytes fetched ahead of any client.
+        prefetch_bytes,
+        /// Fetches of objects that the origin does not have.
+        not_found,
+        /// Fetches dropped because the origin forbids caching the object.
+        uncacheable,
+        /// Fetches dropped because the object is over the size limit.
+        too_large,
+        /// Fetches that the origin denied, or redirected to another host.
+        refused,
+        /// Fetches that ended in a connection or server error.
+        errors,
+        /// Fetches that ran out of time.
+        timeouts,
+        /// Misses that were not fetched, because the origin is down or too many were waiting.
+        skipped,
+        /// Fetched objects that were not stored, as when a client wrote or deleted the key meanwhile.
+        superseded,
+        /// Upload notices accepted.
+        uploads,
+        /// Upload notices turned away because the queue was full.
+        uploads_rejected,
+        /// Malformed upload notices.
+        uploads_malformed,
+        /// Prefetches not needed, because the object was cached or on its way.
+        prefetch_present,
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize)]
+pub struct VariantShare {
+    /// Text from clients' keys: escape it wherever it is shown.
+    pub name: String,
+    /// Its share of recent requests.
+    pub share: f64,
+    pub prefetched: bool,
+}
+
+#[derive(Clone, Debug, Default, Serialize)]
+pub struct OriginStats {
+    pub work: OriginWork,
+    /// False while fetches are held back after repeated failures.
+    pub up: bool,
+    pub fetches_in_flight: u64,
+    pub uploads_queued: u64,
+    /// The most requested variants, best first; at most 16.
+    pub variants: Vec<VariantShare>,
+}
+
+impl OriginStats {
+    /// Bytes fetched that no client has asked for, given the shards' `PrefetchYield::used_bytes`.
+    pub fn extra_bytes(&self, used_bytes: u64) -> u64 {
+        self.work.prefetch_bytes.saturating_sub(used_bytes)
+    }
+}
