@@ -8,6 +8,7 @@
 mod named;
 
 mod admin;
+#[macro_use]
 mod cache;
 mod config;
 mod device;

@@ -5,6 +5,7 @@
 pub mod command;
 mod request;
 mod settings;
+#[macro_use]
 mod stats;
 
 pub use request::*;
