@@ -17,6 +17,7 @@ mod policy;
 mod protocol;
 mod queue;
 mod server;
+mod size;
 mod store;
 
 use std::process::ExitCode;
@@ -47,6 +48,9 @@ pub mod internals {
     }
     pub mod protocol {
         pub use crate::protocol::*;
+    }
+    pub mod size {
+        pub use crate::size::*;
     }
     pub mod store {
         pub use crate::store::*;
