@@ -5,6 +5,8 @@
 #![allow(dead_code, unused_imports, unused_variables)]
 
 #[macro_use]
+mod figures;
+#[macro_use]
 mod named;
 
 mod admin;

@@ -2,26 +2,6 @@
 
 use serde::Serialize;
 
-/// Declares a struct of `u64` figures that can be added up and listed with their descriptions.
-macro_rules! figures {
-    ($(#[$doc:meta])* $name:ident { $(#[doc = $help:literal] $field:ident,)+ }) => {
-        $(#[$doc])*
-        #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
-        pub struct $name { $(#[doc = $help] pub $field: u64,)+ }
-
-        impl $name {
-            pub fn merge(&mut self, other: &Self) {
-                $(self.$field += other.$field;)+
-            }
-
-            /// Name, description and value of each figure.
-            pub fn list(&self) -> Vec<(&'static str, &'static str, u64)> {
-                vec![$((stringify!($field), $help.trim_ascii(), self.$field)),+]
-            }
-        }
-    };
-}
-
 figures! {
     /// Reads and writes by clients. These only grow.
     Traffic {

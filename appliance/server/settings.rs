@@ -1,0 +1,102 @@
+//! The choices that shape the network side.
+
+use std::net::{Ipv4Addr, SocketAddr};
+use std::path::PathBuf;
+
+named_enum! {
+    /// What a worker does when it has no work.
+    pub enum Polling { Adaptive = "adaptive", Always = "always" }
+}
+
+named_enum! {
+    /// The protocols that clients may speak. Text includes meta.
+    pub enum Protocols { Auto = "auto", Binary = "binary", Text = "ascii" }
+}
+
+named_enum! {
+    /// Whether TLS clients show a certificate.
+    pub enum ClientCertificates { Off = "off", Optional = "optional", Required = "required" }
+}
+
+/// Where the workers run: one on each core.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub enum Cores {
+    /// The first cores of the affinity mask, as many as the machine and the memory suit.
+    #[default]
+    Auto,
+    /// `-t`: this many workers, on the first cores of the affinity mask.
+    First(usize),
+    Exact(Vec<usize>),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Listen {
+    /// Port 0 takes a free port. `tls` has an effect only with [`ServerSettings::tls`].
+    Tcp {
+        address: SocketAddr,
+        tls: bool,
+    },
+    Unix {
+        path: PathBuf,
+        mode: u32,
+    },
+}
+
+/// PEM files, read again on SIGHUP.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct TlsSettings {
+    pub certificate_chain: PathBuf,
+    pub key: PathBuf,
+    /// Who signs client certificates. Needed unless they are off.
+    pub client_authority: Option<PathBuf>,
+    pub client_certificates: ClientCertificates,
+    /// Refuse TLS 1.2.
+    pub tls13_only: bool,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct ServerSettings {
+    pub listen: Vec<Listen>,
+    pub backlog: u32,
+    /// The cap on the whole process's resident memory.
+    pub memory_bytes: usize,
+    /// Parts of `memory_bytes` that belong to other threads, such as admin and origin, by name.
+    pub reserved_bytes: Vec<(&'static str, usize)>,
+    pub cores: Cores,
+    pub polling: Polling,
+    /// `None` follows the memory.
+    pub connections_max: Option<usize>,
+    /// Close a connection that has sent nothing for this long.
+    pub idle_seconds_max: Option<u32>,
+    /// Become this user once the sockets and devices are open, if started as root.
+    pub user: Option<String>,
+    pub protocols: Protocols,
+    pub tls: Option<TlsSettings>,
+    /// Lines of `user:password`, read again on SIGHUP. Clients log in by SASL PLAIN or text authentication.
+    pub password_file: Option<PathBuf>,
+    /// Off with `-F`.
+    pub flush_enabled: bool,
+    /// The count of `-v`, for `stats settings`.
+    pub verbosity: u32,
+}
+
+impl Default for ServerSettings {
+    fn default() -> Self {
+        Self {
+            listen: vec![Listen::Tcp { address: (Ipv4Addr::LOCALHOST, 11211).into(), tls: true }],
+            backlog: 1024,
+            memory_bytes: 256 << 20,
+            reserved_bytes: Vec::new(),
+            cores: Cores::Auto,
+            polling: Polling::Adaptive,
+            connections_max: None,
+            idle_seconds_max: None,
+            user: None,
+            protocols: Protocols::Auto,
+            tls: None,
+            password_file: None,
+            flush_enabled: true,
+            verbosity: 0,
+        }
+    }
+}
