@@ -1,3 +1,33 @@
 //! `ripcache-bench`: load generator, trace simulator and sizing adviser.
 
-fn main() {}
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+
+mod load;
+
+#[derive(Parser)]
+#[command(name = "ripcache-bench", version, about)]
+struct Arguments {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Send requests to a running server, check its values and report rates and latencies
+    Load(Box<load::Arguments>),
+}
+
+fn main() -> ExitCode {
+    let outcome = match Arguments::parse().command {
+        Command::Load(arguments) => load::run(&arguments),
+    };
+    match outcome {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("ripcache-bench: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}

@@ -1,0 +1,8 @@
+//! `ripcache-bench load`: drives a running server.
+
+#[derive(clap::Args)]
+pub struct Arguments {}
+
+pub fn run(_arguments: &Arguments) -> anyhow::Result<()> {
+    todo!()
+}

@@ -1,0 +1,5 @@
+//! The real `ripcache` program over real sockets. One test binary, to save link time.
+
+mod support;
+
+mod harness;
