@@ -13,6 +13,7 @@ mod admin;
 #[macro_use]
 mod cache;
 mod config;
+mod curves;
 mod device;
 mod origin;
 mod policy;
@@ -38,6 +39,9 @@ pub mod internals {
     }
     pub mod config {
         pub use crate::config::*;
+    }
+    pub mod curves {
+        pub use crate::curves::*;
     }
     pub mod device {
         pub use crate::device::*;

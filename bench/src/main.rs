@@ -4,7 +4,9 @@ use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
 
+mod chart;
 mod load;
+mod trace;
 
 #[derive(Parser)]
 #[command(name = "ripcache-bench", version, about)]
