@@ -7,6 +7,10 @@ use std::ptr::NonNull;
 /// Buffers start on this boundary, which suits every sector size that we accept.
 pub const ALIGNMENT: usize = 4096;
 
+/// From this length a buffer is a mapping of its own. It then costs memory only as it is filled, on the NUMA
+/// node of the thread that fills it, and gives all of it back when dropped.
+const MAPPED_BYTES_MIN: usize = 64 << 10;
+
 /// Makes a zeroed buffer of the given length, or returns `None` when memory has run out.
 pub type Allocator = fn(usize) -> Option<Buffer>;
 
@@ -23,8 +27,24 @@ unsafe impl Send for Buffer {}
 impl Buffer {
     /// The [`Allocator`] for devices that can use ordinary memory.
     pub fn heap(len: usize) -> Option<Self> {
+        if len >= MAPPED_BYTES_MIN { Self::mapped(len) } else { Self::allocated(len) }
+    }
+
+    fn mapped(len: usize) -> Option<Self> {
+        unsafe fn unmap(start: NonNull<u8>, len: usize) {
+            // SAFETY: `mapped` made this mapping, and nothing refers to it any more.
+            unsafe { libc::munmap(start.as_ptr().cast(), len) };
+        }
+        let (access, kind) = (libc::PROT_READ | libc::PROT_WRITE, libc::MAP_PRIVATE | libc::MAP_ANONYMOUS);
+        // SAFETY: a new anonymous mapping at an address of the kernel's choice touches nothing else.
+        let start = unsafe { libc::mmap(std::ptr::null_mut(), len, access, kind, -1, 0) };
+        let start = NonNull::new(start.cast()).filter(|_| start != libc::MAP_FAILED)?;
+        Some(Self { start, len, free: unmap })
+    }
+
+    fn allocated(len: usize) -> Option<Self> {
         unsafe fn free(start: NonNull<u8>, len: usize) {
-            // SAFETY: `heap` allocated `start` with this layout, after checking it.
+            // SAFETY: `allocated` made `start` with this layout, after checking it.
             unsafe {
                 alloc::dealloc(start.as_ptr(), Layout::from_size_align_unchecked(len.max(1), ALIGNMENT))
             }
@@ -40,6 +60,7 @@ impl Buffer {
     /// # Safety
     /// `start` must point to `len` initialised bytes, aligned to [`ALIGNMENT`], that nothing else uses, and
     /// `free(start, len)` must release them from any thread.
+    #[cfg(feature = "spdk")]
     pub(super) unsafe fn from_raw(
         start: NonNull<u8>,
         len: usize,

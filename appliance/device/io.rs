@@ -11,7 +11,7 @@ use super::{Allocator, Buffer};
 pub struct DeviceInfo {
     /// As the user wrote it, for messages.
     pub name: String,
-    /// `io_uring`, `threads`, `spdk` or `simulated`.
+    /// `io_uring`, `threads`, `inline`, `spdk` or `simulated`.
     pub driver: &'static str,
     pub bytes: u64,
     /// Offsets and lengths are multiples of this: a power of two, at most 4096.

@@ -1,9 +1,18 @@
 //! Flash behind one trait. A [`Device`] is shared by all threads; each worker opens its own [`Channel`].
 
+mod backlog;
 mod buffer;
+mod error;
+mod file;
 mod io;
+mod open;
+#[cfg_attr(not(feature = "spdk"), path = "no_spdk.rs")]
+mod spdk;
 mod spec;
 
 pub use buffer::{ALIGNMENT, Allocator, Buffer};
+pub use error::DeviceError;
+pub use file::check_io_uring;
 pub use io::{Channel, Completion, Device, DeviceInfo, Operation, Submission};
-pub use spec::{Access, DeviceError, DeviceSpec, OpenOptions, open_all};
+pub use open::{Access, OpenOptions, open_all};
+pub use spec::DeviceSpec;

@@ -1,0 +1,157 @@
+//! The bookkeeping that every real channel shares: checking submissions, queueing them, and keeping their
+//! buffers alive while the device holds pointers into them.
+
+use std::collections::VecDeque;
+use std::io;
+use std::time::Duration;
+
+use slab::Slab;
+
+use super::{Completion, DeviceInfo, Operation, Submission};
+
+/// How long a channel that is being dropped waits for the device before it leaks the buffers in flight.
+pub const DRAIN_TIME_MAX: Duration = Duration::from_secs(2);
+
+/// What a device accepts.
+#[derive(Clone, Copy)]
+pub struct Bounds {
+    bytes: u64,
+    sector_bytes: u64,
+    read_only: bool,
+}
+
+impl Bounds {
+    pub fn new(info: &DeviceInfo, read_only: bool) -> Self {
+        Self { bytes: info.bytes, sector_bytes: info.sector_bytes as u64, read_only }
+    }
+
+    /// Offsets can come from damaged flash, and drivers pass raw pointers, so nothing is taken on trust.
+    fn check(&self, submission: &Submission) -> io::Result<()> {
+        let (buffer_len, changes_device) = match &submission.operation {
+            Operation::Read(buffer) => (buffer.len(), false),
+            Operation::Write { buffer, .. } => (buffer.len(), true),
+            Operation::Trim => (usize::MAX, true),
+        };
+        let (offset, len) = (submission.offset, submission.len as u64);
+        let fault = if changes_device && self.read_only {
+            "the device is open only for reading"
+        } else if submission.len > buffer_len {
+            "the transfer is longer than its buffer"
+        } else if offset.checked_add(len).is_none_or(|end| end > self.bytes) {
+            "the range lies beyond the end of the device"
+        } else if (offset | len) & (self.sector_bytes - 1) != 0 {
+            "the range is not aligned to sectors"
+        } else {
+            return Ok(());
+        };
+        Err(io::Error::new(io::ErrorKind::InvalidInput, fault))
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Kind {
+    Read,
+    Write { durable: bool },
+    Trim,
+}
+
+/// What remains of an operation, for a driver. `address` is good for `len` bytes until the slot is finished;
+/// it may be written through only for a read, and is null for a trim.
+#[derive(Clone, Copy)]
+pub struct Transfer {
+    pub slot: usize,
+    pub kind: Kind,
+    pub offset: u64,
+    pub address: *mut u8,
+    pub len: usize,
+}
+
+struct Started {
+    submission: Submission,
+    done_bytes: usize,
+}
+
+pub struct Backlog {
+    bounds: Bounds,
+    depth: usize,
+    waiting: VecDeque<Submission>,
+    started: Slab<Started>,
+    /// Settled without the device.
+    settled: Vec<Completion>,
+}
+
+impl Backlog {
+    /// At most `depth` operations are started at once, and their slots are below it.
+    pub fn new(bounds: Bounds, depth: usize) -> Self {
+        Self { bounds, depth, waiting: VecDeque::new(), started: Slab::new(), settled: Vec::new() }
+    }
+
+    /// `trims` says whether the device does anything for a trim.
+    pub fn push(&mut self, submission: Submission, trims: bool) {
+        let result = self.bounds.check(&submission);
+        let is_idle_trim = !trims && matches!(submission.operation, Operation::Trim);
+        if result.is_err() || submission.len == 0 || is_idle_trim {
+            self.settled.push(Completion { submission, result });
+        } else {
+            self.waiting.push_back(submission);
+        }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.started.is_empty() && self.waiting.is_empty() && self.settled.is_empty()
+    }
+
+    pub fn in_flight(&self) -> usize {
+        self.started.len()
+    }
+
+    pub fn take_settled(&mut self, completions: &mut Vec<Completion>) {
+        completions.append(&mut self.settled);
+    }
+
+    /// Gives the oldest waiting operation a slot, if one is free.
+    pub fn start(&mut self) -> Option<Transfer> {
+        if self.started.len() == self.depth {
+            return None;
+        }
+        let submission = self.waiting.pop_front()?;
+        let slot = self.started.insert(Started { submission, done_bytes: 0 });
+        self.advance(slot, 0)
+    }
+
+    /// Notes that more bytes were moved, and returns what remains.
+    pub fn advance(&mut self, slot: usize, bytes: usize) -> Option<Transfer> {
+        let Started { submission, done_bytes } = &mut self.started[slot];
+        *done_bytes += bytes;
+        let done = *done_bytes;
+        if done >= submission.len {
+            return None;
+        }
+        let (kind, address) = match &mut submission.operation {
+            Operation::Read(buffer) => (Kind::Read, buffer[done..].as_mut_ptr()),
+            Operation::Write { buffer, durable } => {
+                (Kind::Write { durable: *durable }, buffer[done..].as_ptr().cast_mut())
+            }
+            Operation::Trim => (Kind::Trim, std::ptr::null_mut()),
+        };
+        Some(Transfer {
+            slot,
+            kind,
+            offset: submission.offset + done as u64,
+            address,
+            len: submission.len - done,
+        })
+    }
+
+    /// Frees a slot whose buffer the device no longer uses.
+    pub fn finish(&mut self, slot: usize, result: io::Result<()>) -> Completion {
+        Completion { submission: self.started.remove(slot).submission, result }
+    }
+}
+
+impl Drop for Backlog {
+    fn drop(&mut self) {
+        // A hung device may wake and use these buffers at any time.
+        self.started.drain().for_each(std::mem::forget);
+    }
+}

@@ -1,0 +1,115 @@
+//! Files and block devices, through the kernel: claiming and sizing them, and choosing a driver.
+
+mod claim;
+mod inline;
+mod probe;
+mod syscall;
+mod threads;
+mod uring;
+
+use std::io;
+use std::sync::Arc;
+
+pub use claim::Claim;
+pub use uring::check_io_uring;
+
+use super::backlog::Bounds;
+use super::{ALIGNMENT, Access, Allocator, Buffer, Channel, Device, DeviceError, DeviceInfo, OpenOptions};
+use inline::InlineChannel;
+use threads::{Pool, ThreadChannel};
+use uring::UringChannel;
+
+/// The fallback's reads in flight on one device.
+const POOL_THREADS: usize = 16;
+
+enum Driver {
+    /// Discarding is an ioctl that blocks, so it has a thread.
+    Uring {
+        discards: Option<Pool>,
+    },
+    Threads {
+        pool: Pool,
+        discards: bool,
+    },
+    Inline,
+}
+
+struct FileDevice {
+    info: DeviceInfo,
+    bounds: Bounds,
+    driver: Driver,
+    claim: Arc<Claim>,
+}
+
+/// Gives a claimed file its size and makes it ready for channels.
+pub fn open(claim: Claim, options: &OpenOptions) -> Result<Arc<dyn Device>, DeviceError> {
+    let name = claim.name.clone();
+    let mut warnings = Vec::new();
+    let traits = probe::probe(&claim.file).map_err(DeviceError::io(&name))?;
+    if traits.sector_bytes > ALIGNMENT {
+        let reason = format!("its sectors of {} bytes are too large; the limit is 4096", traits.sector_bytes);
+        return Err(DeviceError::unusable(name, reason));
+    }
+    let in_place = traits.in_memory && options.access == Access::Auto;
+    let use_uring = match (options.access, check_io_uring()) {
+        (Access::Threads, _) => false,
+        (_, Ok(())) => true,
+        (Access::IoUring, Err(error)) => {
+            return Err(DeviceError::unusable(name, format!("io_uring is not available: {error}")));
+        }
+        (Access::Auto, Err(error)) => {
+            warnings
+                .extend((!in_place).then(|| format!("io_uring is not available ({error}); using threads")));
+            false
+        }
+    };
+    if !options.read_only && !claim.reserve()? {
+        warnings.push("the file system cannot reserve space, so writes will fail if it fills".to_owned());
+    }
+    if traits.in_memory {
+        warnings.push("the file is held in memory, on top of --memory, and is lost at a reboot".to_owned());
+    } else if !probe::bypass_page_cache(&claim.file) {
+        warnings.push("the file system has no O_DIRECT, so the kernel caches the file as well".to_owned());
+    }
+
+    let claim = Arc::new(claim);
+    let pool = |threads| Pool::start(&claim, threads).map_err(DeviceError::io(&name));
+    let (driver_name, driver) = if in_place {
+        ("inline", Driver::Inline)
+    } else if use_uring {
+        ("io_uring", Driver::Uring { discards: traits.discards.then(|| pool(1)).transpose()? })
+    } else {
+        ("threads", Driver::Threads { pool: pool(POOL_THREADS)?, discards: traits.discards })
+    };
+    let info = DeviceInfo {
+        name,
+        driver: driver_name,
+        bytes: claim.bytes - claim.bytes % ALIGNMENT as u64,
+        sector_bytes: traits.sector_bytes,
+        volatile: false,
+        numa_node: traits.numa_node,
+        warnings,
+    };
+    Ok(Arc::new(FileDevice { bounds: Bounds::new(&info, options.read_only), info, driver, claim }))
+}
+
+impl Device for FileDevice {
+    fn info(&self) -> &DeviceInfo {
+        &self.info
+    }
+
+    fn allocator(&self) -> Allocator {
+        Buffer::heap
+    }
+
+    fn channel(&self) -> io::Result<Box<dyn Channel>> {
+        Ok(match &self.driver {
+            Driver::Uring { discards } => {
+                let discards = discards.as_ref().map(|pool| ThreadChannel::new(pool, self.bounds, true));
+                Box::new(UringChannel::new(self.claim.clone(), self.bounds, discards.transpose()?)?)
+            }
+            Driver::Threads { pool, discards } => Box::new(ThreadChannel::new(pool, self.bounds, *discards)?),
+            Driver::Inline => Box::new(InlineChannel::new(self.claim.clone(), self.bounds)),
+        })
+    }
+}

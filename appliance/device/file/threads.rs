@@ -1,0 +1,123 @@
+//! The fallback driver: a pool of threads that make blocking calls for the workers.
+
+use std::io;
+use std::os::fd::{AsRawFd, RawFd};
+use std::sync::Arc;
+use std::time::Instant;
+
+use crossbeam_channel::{Receiver, Sender};
+use nix::sys::eventfd::{EfdFlags, EventFd};
+
+use super::{Claim, syscall};
+use crate::device::backlog::{Backlog, Bounds, DRAIN_TIME_MAX, Transfer};
+use crate::device::{Channel, Completion, Submission};
+
+/// Operations that one channel has in the pool at once. This bounds the pool's queue too.
+const DEPTH: usize = 64;
+const STACK_BYTES: usize = 128 << 10;
+
+type Outcome = (usize, io::Result<()>);
+
+/// Where a channel's outcomes go.
+struct Mailbox {
+    outcomes: Sender<Outcome>,
+    wake: EventFd,
+}
+
+struct Job {
+    transfer: Transfer,
+    /// The job holds the claim, not the thread, so that an idle pool delays no release.
+    claim: Arc<Claim>,
+    mailbox: Arc<Mailbox>,
+}
+
+// SAFETY: the channel keeps the transfer's buffer alive, and does not change it, until the outcome arrives.
+unsafe impl Send for Job {}
+
+/// The threads end when the last clone is dropped.
+#[derive(Clone)]
+pub struct Pool {
+    jobs: Sender<Job>,
+    claim: Arc<Claim>,
+}
+
+impl Pool {
+    /// Call this before pinning, since threads inherit their creator's cores.
+    pub fn start(claim: &Arc<Claim>, threads: usize) -> io::Result<Self> {
+        let (jobs, queue) = crossbeam_channel::unbounded::<Job>();
+        for _ in 0..threads {
+            let queue = queue.clone();
+            let thread = std::thread::Builder::new().name("device".to_owned()).stack_size(STACK_BYTES);
+            thread.spawn(move || queue.into_iter().for_each(run))?;
+        }
+        Ok(Self { jobs, claim: claim.clone() })
+    }
+}
+
+fn run(Job { transfer, claim, mailbox }: Job) {
+    // SAFETY: the channel finishes the slot only on the outcome that is sent below.
+    let result = unsafe { syscall::perform(&claim.file, &transfer) };
+    drop(claim);
+    // Sending fails only if the channel has given up on a hung device, and the counter cannot fill.
+    let _ = mailbox.outcomes.send((transfer.slot, result));
+    let _ = mailbox.wake.write(1);
+}
+
+pub struct ThreadChannel {
+    pool: Pool,
+    backlog: Backlog,
+    discards: bool,
+    mailbox: Arc<Mailbox>,
+    outcomes: Receiver<Outcome>,
+}
+
+impl ThreadChannel {
+    pub fn new(pool: &Pool, bounds: Bounds, discards: bool) -> io::Result<Self> {
+        let (sender, outcomes) = crossbeam_channel::bounded(DEPTH);
+        let wake = EventFd::from_flags(EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK)?;
+        let mailbox = Arc::new(Mailbox { outcomes: sender, wake });
+        Ok(Self { pool: pool.clone(), backlog: Backlog::new(bounds, DEPTH), discards, mailbox, outcomes })
+    }
+
+    pub fn is_idle(&self) -> bool {
+        self.backlog.is_empty()
+    }
+}
+
+impl Channel for ThreadChannel {
+    fn submit(&mut self, submission: Submission) {
+        self.backlog.push(submission, self.discards);
+    }
+
+    fn poll(&mut self, completions: &mut Vec<Completion>) {
+        self.backlog.take_settled(completions);
+        if self.backlog.in_flight() > 0 {
+            // Cleared first: an outcome that the loop below misses then signals afresh.
+            let _ = self.mailbox.wake.read();
+            completions
+                .extend(self.outcomes.try_iter().map(|(slot, result)| self.backlog.finish(slot, result)));
+        }
+        while let Some(transfer) = self.backlog.start() {
+            let job = Job { transfer, claim: self.pool.claim.clone(), mailbox: self.mailbox.clone() };
+            if self.pool.jobs.send(job).is_err() {
+                let error = io::Error::other("the device's threads have ended");
+                completions.push(self.backlog.finish(transfer.slot, Err(error)));
+            }
+        }
+    }
+
+    fn wake_fd(&self) -> Option<RawFd> {
+        Some(self.mailbox.wake.as_raw_fd())
+    }
+}
+
+impl Drop for ThreadChannel {
+    fn drop(&mut self) {
+        let deadline = Instant::now() + DRAIN_TIME_MAX;
+        while self.backlog.in_flight() > 0
+            && let Ok((slot, result)) = self.outcomes.recv_deadline(deadline)
+        {
+            self.backlog.finish(slot, result);
+        }
+    }
+}
