@@ -1,0 +1,75 @@
+//! Text commands for the server itself.
+//!
+//! Those that tune memcached's slabs, LRU and extstore have nothing to act on, and are acknowledged so that
+//! scripts carry on. Those that promise something that ripcache cannot give are refused.
+
+use super::words::{Line, Words};
+use super::{BAD_EXPIRY, BAD_FORMAT, END, ERROR, OK};
+use crate::cache::command::{UnixSeconds, parse_signed, parse_unsigned};
+use crate::protocol::expiry::flush_time;
+use crate::protocol::{Answer, Control, ControlFormat, Event};
+
+/// An `Err` is the whole reply, whether or not it reports a failure.
+pub fn parse(line: Line<'_>, now: UnixSeconds) -> Result<Event<'_>, Answer> {
+    let words: Vec<&[u8]> = line.arguments.collect();
+    let quiet = words.last().is_some_and(|&word| word == b"noreply");
+    let control = |control, done: Answer, refused: Answer| {
+        Ok(Event::Control(
+            control,
+            ControlFormat { done: done.unless(quiet), refused: refused.unless(quiet) },
+        ))
+    };
+    match (line.name, &words[..]) {
+        (b"version", _) => Err(Answer::line(concat!("VERSION ", version!()))),
+        (b"quit", _) => Err(Answer::NOTHING.then_close()),
+        (b"stats", _) => stats(line.arguments),
+        (b"flush_all", [] | [_] | [_, _]) => {
+            let delay = match words[..] {
+                [] | [b"noreply"] => 0,
+                [delay, ..] => parse_signed(delay).ok_or(BAD_EXPIRY.unless(quiet))?,
+            };
+            let refused = Answer::line("CLIENT_ERROR flush_all not allowed");
+            control(Control::Flush { at: flush_time(delay, now) }, OK, refused)
+        }
+        (b"verbosity", [level] | [level, _]) => {
+            control(Control::Verbosity(parse_unsigned(level).ok_or(BAD_FORMAT.unless(quiet))?), OK, ERROR)
+        }
+        (b"shutdown", [] | [b"graceful"]) => control(
+            Control::Shutdown,
+            Answer::NOTHING.then_close(),
+            Answer::line("ERROR: shutdown not enabled"),
+        ),
+        (b"shutdown", _) => Err(Answer::line("CLIENT_ERROR invalid shutdown mode")),
+        (b"refresh_certs", _) => {
+            control(Control::RefreshCertificates, OK, Answer::line("SERVER_ERROR certificates not refreshed"))
+        }
+        (b"cache_memlimit", [_] | [_, _]) => {
+            Err(Answer::line("MEMLIMIT_ADJUST_FAILED the memory limit is fixed at start-up").unless(quiet))
+        }
+        (b"watch", _) => Err(Answer::line("CLIENT_ERROR watch commands not allowed")),
+        (b"lru_crawler", [b"metadump" | b"mgdump", _]) => Err(Answer::line("ERROR metadump not allowed")),
+        (b"lru_crawler", [b"enable" | b"disable"] | [b"crawl" | b"tocrawl" | b"sleep", _])
+        | (b"slabs", [b"reassign", _, _]) => Err(OK),
+        (b"slabs", [b"automove", _, ..])
+        | (
+            b"lru",
+            [b"tune", _, _, _, _, ..] | [b"mode", b"flat" | b"segmented", ..] | [b"temp_ttl", _, ..],
+        )
+        | (b"extstore", [_, _, ..]) => Err(OK.unless(quiet)),
+        // A web page can make a browser post to this port. The body must not be read as commands.
+        (_, [.., last]) if last.starts_with(b"HTTP/") => Err(Answer::NOTHING.then_close()),
+        _ => Err(ERROR),
+    }
+}
+
+fn stats(mut words: Words<'_>) -> Result<Event<'_>, Answer> {
+    let (control, done) = match (words.next().unwrap_or_default(), words.next()) {
+        (b"reset", _) => (Control::ResetStats, Answer::line("RESET")),
+        (b"detail", Some(b"on" | b"off")) => return Err(OK),
+        (b"detail", Some(b"dump")) => return Err(END),
+        (b"detail", _) => return Err(Answer::line("CLIENT_ERROR usage: stats detail on|off|dump")),
+        (b"cachedump", _) => return Err(Answer::line("CLIENT_ERROR stats cachedump not allowed")),
+        (group, _) => (Control::Stats { group }, END),
+    };
+    Ok(Event::Control(control, ControlFormat { done, refused: ERROR }))
+}
