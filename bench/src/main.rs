@@ -19,11 +19,15 @@ struct Arguments {
 enum Command {
     /// Send requests to a running server, check its values and report rates and latencies
     Load(Box<load::Arguments>),
+    /// Answer gets and store nothing: the ceiling that `compare` measures against
+    #[command(hide = true)]
+    Ceiling(load::ceiling::Arguments),
 }
 
 fn main() -> ExitCode {
     let outcome = match Arguments::parse().command {
         Command::Load(arguments) => load::run(&arguments),
+        Command::Ceiling(arguments) => load::ceiling::run(&arguments),
     };
     match outcome {
         Ok(()) => ExitCode::SUCCESS,

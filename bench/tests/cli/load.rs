@@ -1,10 +1,124 @@
-//! `ripcache-bench load`.
+//! `ripcache-bench load`, against memcached, which is known to be right, and against ripcache.
+
+use std::io::{BufRead, BufReader, Write};
+use std::net::{SocketAddr, TcpListener};
+use std::time::Duration;
 
 use crate::bench;
 use crate::support::*;
 
+fn load(server: SocketAddr, flags: &str) -> Finished {
+    run(bench().args(["load", "--json", "--server", &server.to_string()]).args(flags.split(' ')))
+}
+
+/// A text server for one connection that misses every get, and calls `before` with each get's number.
+fn missing_server(before: impl Fn(usize) + Send + 'static) -> SocketAddr {
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let address = listener.local_addr().unwrap();
+    std::thread::spawn(move || {
+        let (stream, _) = listener.accept().unwrap();
+        for (number, _) in BufReader::new(&stream).lines().map_while(Result::ok).enumerate() {
+            before(number);
+            let _ = (&stream).write_all(b"END\r\n");
+        }
+    });
+    address
+}
+
+const ONE_GET_AT_A_TIME: &str = "--protocol text --ratio 1:0 -c 1 -d 1";
+
 #[test]
-fn an_unknown_flag_is_named() {
-    let output = run(bench().args(["load", "--no-such-flag"]));
-    assert!(output.failure().contains("--no-such-flag"));
+fn what_one_protocol_fills_the_others_verify() {
+    let Some(memcached) = Memcached::start(&["-m", "256"]) else { return };
+    for (generation, writer) in ["binary", "text", "meta"].iter().enumerate() {
+        let work = format!("--value-size 0-100K --generation {generation}");
+        let filled = load(memcached.address(), &format!("--fill --keys 301 -t 2 --protocol {writer} {work}"));
+        assert_eq!(filled.json()["stored"], 301);
+        for reader in ["binary", "text", "meta"] {
+            let read =
+                load(memcached.address(), &format!("--verify --keys 400 --protocol {reader} {work}")).json();
+            assert_eq!((&read["hits"], &read["misses"]), (&301.into(), &99.into()));
+        }
+    }
+}
+
+#[test]
+fn its_counts_are_the_servers_counts() {
+    let Some(memcached) = Memcached::start(&[]) else { return };
+    let report =
+        load(memcached.address(), "--requests 20001 --keys 5000 --zipf 0.9 --set-on-miss -t 2").json();
+    let stats = memcached.text().stats("");
+    assert_eq!(report["requests"], 20001);
+    assert_eq!(report["latency"]["all"]["count"], 20001);
+    for (ours, theirs) in [("hits", "get_hits"), ("misses", "get_misses"), ("stored", "cmd_set")] {
+        assert_eq!(report[ours], stats.number(theirs));
+    }
+}
+
+#[test]
+fn a_warm_up_is_sent_but_not_counted() {
+    let Some(memcached) = Memcached::start(&[]) else { return };
+    assert_eq!(
+        load(memcached.address(), "--ratio 1:0 --warmup-requests 70 --requests 30").json()["misses"],
+        30
+    );
+    assert_eq!(memcached.text().stats("").number("get_misses"), 100);
+}
+
+#[test]
+fn a_wrong_or_stale_value_fails_the_run_and_names_its_key() {
+    let Some(memcached) = Memcached::start(&[]) else { return };
+    load(memcached.address(), "--fill --keys 10").success();
+    assert!(
+        load(memcached.address(), "--verify --keys 10 --generation 1")
+            .failure()
+            .contains("10 values were wrong")
+    );
+    let mut value = memcached.text().get("key:0000000007").unwrap();
+    value[50] ^= 1;
+    memcached.text().set("key:0000000007", value);
+    assert!(load(memcached.address(), "--verify --keys 10").failure().contains("key:0000000007"));
+}
+
+#[test]
+fn a_fill_that_is_refused_fails_with_the_servers_reason() {
+    let Some(memcached) = Memcached::start(&[]) else { return };
+    let refused = load(memcached.address(), "--fill --keys 2 --value-size 2M --protocol text");
+    assert!(refused.failure().contains("too large"));
+}
+
+#[test]
+fn at_a_fixed_rate_a_stall_counts_against_the_requests_it_held_back() {
+    let server =
+        missing_server(|number| std::thread::sleep(Duration::from_millis(if number == 0 { 400 } else { 0 })));
+    let report = load(server, &format!("{ONE_GET_AT_A_TIME} --rate 1000 --requests 200")).json();
+    // One reply was slow, but all 200 requests were due in the first half of the stall.
+    assert!(report["latency"]["get"]["p50_us"].as_f64().unwrap() >= 200_000.0, "{report}");
+}
+
+#[test]
+fn requests_that_a_slow_server_left_unsent_are_counted() {
+    let server = missing_server(|_| std::thread::sleep(Duration::from_millis(50)));
+    let report = load(server, &format!("{ONE_GET_AT_A_TIME} --rate 1000 --seconds 0.3")).json();
+    assert!(report["unsent"].as_u64().unwrap() > 280, "{report}");
+    assert!(report["latency"]["all"]["count"].as_u64().unwrap() > 280, "{report}");
+}
+
+#[test]
+fn a_silent_or_absent_server_is_an_error() {
+    let silent = missing_server(|_| std::thread::sleep(PATIENCE));
+    assert!(load(silent, &format!("{ONE_GET_AT_A_TIME} --timeout 0.1")).failure().contains("no reply"));
+    let port = Port::reserve();
+    assert!(
+        load(port.address(), "--verify").failure().contains(&format!("connecting to {}", port.address()))
+    );
+}
+
+#[test]
+fn a_bad_flag_is_named() {
+    let port = Port::reserve();
+    for flags in ["--rate 0", "--ratio 0:0", "--value-size 2K-1K", "--seconds nan", "--keys 0", "--threads 9"]
+    {
+        assert!(load(port.address(), flags).failure().contains(flags.split(' ').next().unwrap()), "{flags}");
+    }
 }

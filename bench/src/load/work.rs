@@ -1,0 +1,155 @@
+//! What to ask of the server: the interface to the driver, and the work on numbered keys.
+
+use std::collections::VecDeque;
+use std::ops::Range;
+
+use anyhow::{Result, ensure};
+use rand::SeedableRng;
+use rand_distr::{Distribution, Zipf};
+use rand_xoshiro::Xoshiro256PlusPlus;
+use ripcache::internals::size;
+
+use super::wire::VALUE_BYTES_MAX;
+
+pub const PREFIX_DEFAULT: &str = "key:";
+pub const KEY_DIGITS: usize = 10;
+pub const KEYS_MAX: u64 = 10_u64.pow(KEY_DIGITS as u32);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Verb {
+    Get,
+    Set,
+    Delete,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Request {
+    pub verb: Verb,
+    /// The work's own name for the key.
+    pub id: u64,
+    /// For a get, the size of what a miss would have to fetch.
+    pub value_bytes: u32,
+}
+
+pub trait Work {
+    /// Nothing means the end, unless a reply is still to come.
+    fn next(&mut self) -> Result<Option<Request>>;
+    /// The key of a request that has not finished.
+    fn key(&mut self, id: u64) -> &[u8];
+    fn finished(&mut self, request: Request, missed: bool);
+}
+
+/// The sizes of values: one size, or a range in which each key has its own.
+#[derive(Clone, Copy, Debug)]
+pub struct Sizes {
+    low: u32,
+    high: u32,
+}
+
+impl Sizes {
+    pub fn parse(text: &str) -> Result<Self> {
+        let (low, high) = text.split_once('-').unwrap_or((text, text));
+        let (low, high) = (size::parse(low)?, size::parse(high)?);
+        ensure!(low <= high, "the smaller size comes first");
+        ensure!(high <= VALUE_BYTES_MAX as u64, "a value is at most {}", size::human(VALUE_BYTES_MAX as u64));
+        Ok(Self { low: low as u32, high: high as u32 })
+    }
+
+    fn of(self, id: u64) -> u32 {
+        let fraction = id.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32;
+        self.low + ((fraction * u64::from(self.high - self.low + 1)) >> 32) as u32
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum Order {
+    /// Each key once, in order.
+    Sweep(Verb),
+    /// Random keys without end. `zipf` is the exponent of their popularity, or nothing for all alike.
+    Random { gets: u32, sets: u32, zipf: Option<f64> },
+}
+
+/// Work on the keys `PREFIX0000000000` and up.
+#[derive(Clone, Debug)]
+pub struct Numbered {
+    pub prefix: String,
+    pub ids: Range<u64>,
+    pub sizes: Sizes,
+    pub order: Order,
+    pub set_on_miss: bool,
+    pub seed: u64,
+}
+
+impl Numbered {
+    pub fn new(keys: u64, value_bytes: u32, order: Order) -> Self {
+        let sizes = Sizes { low: value_bytes, high: value_bytes };
+        Self { prefix: PREFIX_DEFAULT.into(), ids: 0..keys, sizes, order, set_on_miss: false, seed: 1 }
+    }
+
+    /// The part of this work for one of several threads.
+    pub fn share(&self, thread: usize, threads: usize) -> Result<NumberedWork> {
+        let mut plan = self.clone();
+        let count = self.ids.end - self.ids.start;
+        let mut zipf = None;
+        match self.order {
+            Order::Sweep(_) => {
+                let edge = |thread: usize| self.ids.start + count * thread as u64 / threads as u64;
+                plan.ids = edge(thread)..edge(thread + 1);
+            }
+            Order::Random { zipf: Some(exponent), .. } => zipf = Some(Zipf::new(count as f64, exponent)?),
+            Order::Random { .. } => {}
+        }
+        let mut random = fastrand::Rng::with_seed(self.seed ^ (thread as u64) << 48);
+        let zipf = zipf.map(|zipf| (zipf, Xoshiro256PlusPlus::seed_from_u64(random.u64(..))));
+        let key = [self.prefix.as_bytes(), &[b'0'; KEY_DIGITS]].concat();
+        Ok(NumberedWork { plan, random, zipf, key, missed: VecDeque::new() })
+    }
+}
+
+pub struct NumberedWork {
+    plan: Numbered,
+    random: fastrand::Rng,
+    zipf: Option<(Zipf<f64>, Xoshiro256PlusPlus)>,
+    key: Vec<u8>,
+    missed: VecDeque<u64>,
+}
+
+impl NumberedWork {
+    fn choose(&mut self) -> Option<(Verb, u64)> {
+        if let Some(id) = self.missed.pop_front() {
+            return Some((Verb::Set, id));
+        }
+        match self.plan.order {
+            Order::Sweep(verb) => Some((verb, self.plan.ids.next()?)),
+            Order::Random { gets, sets, .. } => {
+                let verb = if self.random.u32(..gets + sets) < gets { Verb::Get } else { Verb::Set };
+                let id = match &mut self.zipf {
+                    Some((zipf, random)) => self.plan.ids.start + zipf.sample(random) as u64 - 1,
+                    None => self.random.u64(self.plan.ids.clone()),
+                };
+                Some((verb, id))
+            }
+        }
+    }
+}
+
+impl Work for NumberedWork {
+    fn next(&mut self) -> Result<Option<Request>> {
+        Ok(self.choose().map(|(verb, id)| Request { verb, id, value_bytes: self.plan.sizes.of(id) }))
+    }
+
+    fn key(&mut self, id: u64) -> &[u8] {
+        // Adding KEYS_MAX keeps the leading zeros, behind a 1 that is dropped.
+        let mut digits = itoa::Buffer::new();
+        let digits = &digits.format(KEYS_MAX + id).as_bytes()[1..];
+        let start = self.key.len() - KEY_DIGITS;
+        self.key[start..].copy_from_slice(digits);
+        &self.key
+    }
+
+    fn finished(&mut self, request: Request, missed: bool) {
+        if missed && self.plan.set_on_miss {
+            self.missed.push_back(request.id);
+        }
+    }
+}

@@ -1,0 +1,94 @@
+#!/usr/bin/env bash
+# Runs every check: formatting, lints and tests, and the SPDK tests where SPDK is installed.
+# On Debian it first installs the packages that are missing; --no-install leaves the system alone.
+set -euo pipefail
+cd "$(dirname "$0")/.."
+
+packages=(
+  build-essential pkg-config git openssl shellcheck
+  memcached libmemcached-tools fio nginx-light nutcracker prometheus chromium
+  python3-pymemcache python3-binary-memcached python3-pylibmc php-cli php-memcached ruby-dalli
+)
+spdk_packages=(libclang-dev qemu-system-x86 linux-image-amd64 busybox-static cpio kmod)
+skipped=()
+
+step() {
+  printf '\n== %s (at %d s)\n' "$1" "$SECONDS"
+}
+
+have() {
+  command -v "$1" >/dev/null
+}
+
+have_spdk() {
+  have pkg-config && pkg-config --exists spdk_bdev
+}
+
+install_packages() {
+  local package missing=() as_root=()
+  for package in "$@"; do
+    if [[ $(dpkg-query --show --showformat '${db:Status-Status}' "$package" 2>/dev/null) != installed ]]; then
+      missing+=("$package")
+    fi
+  done
+  ((${#missing[@]})) || return 0
+  step "Installing ${missing[*]}"
+  ((EUID == 0)) || as_root=(sudo)
+  "${as_root[@]}" apt-get update -qq
+  "${as_root[@]}" env DEBIAN_FRONTEND=noninteractive apt-get install -qq --no-install-recommends "${missing[@]}"
+}
+
+case "$*" in
+  "")
+    if have apt-get; then
+      install_packages "${packages[@]}"
+      if have_spdk; then install_packages "${spdk_packages[@]}"; fi
+    else
+      echo "There is no apt-get here. A test whose tool is missing will say that it was skipped."
+    fi
+    if ! cargo fmt --version >/dev/null || ! cargo clippy --version >/dev/null; then
+      rustup component add rustfmt clippy
+    fi
+    ;;
+  --no-install) ;;
+  *)
+    echo "usage: $0 [--no-install]" >&2
+    exit 2
+    ;;
+esac
+
+# The tests all run on one build, which has SPDK in it where there is SPDK.
+selection=(--locked --workspace)
+if have_spdk; then selection+=(--features ripcache/spdk); fi
+
+step "Formatting"
+cargo fmt --all --check
+
+step "Shell scripts"
+if have shellcheck; then
+  shellcheck .ci/run scripts/*.sh
+else
+  skipped+=("shellcheck: it is not installed")
+fi
+
+step "Clippy"
+cargo clippy "${selection[@]}" --all-targets -- --deny warnings
+# The server as `cargo build` makes it: no SPDK, and nothing kept alive by the bench.
+cargo clippy --locked --package ripcache -- --deny warnings
+
+step "Tests"
+cargo test "${selection[@]}" --no-fail-fast
+
+if have_spdk; then
+  step "End-to-end tests on SPDK's malloc bdev"
+  E2E_DEVICE=spdk-malloc cargo test "${selection[@]}" --test e2e
+  step "SPDK's NVMe driver in a virtual machine"
+  scripts/test-nvme.sh
+else
+  skipped+=("the SPDK tests (malloc, aio and error bdevs, NVMe): pkg-config finds no SPDK; see docs/spdk.md")
+fi
+
+step "Passed"
+for reason in "${skipped[@]}"; do
+  echo "skipped: $reason"
+done
