@@ -17,6 +17,7 @@ mod curves;
 mod device;
 mod origin;
 mod policy;
+mod program;
 mod protocol;
 mod queue;
 mod server;
@@ -27,7 +28,7 @@ use std::process::ExitCode;
 
 /// Runs the `ripcache` program with the process's arguments and environment.
 pub fn run() -> ExitCode {
-    ExitCode::FAILURE
+    program::run()
 }
 
 /// The server's parts, for `ripcache-bench` and the fuzz targets. Any release may change them.

@@ -1,1 +1,5 @@
-//! The HTTP side: metrics, health, the status page and the upload feed.
+//! HTTP for operators: metrics, health, the status page and the upload feed.
+
+mod settings;
+
+pub use settings::*;

@@ -1,1 +1,121 @@
-//! Flags, file and environment into one validated value.
+//! Flags, variables and the configuration file into one validated value.
+//!
+//! Each source becomes a list of assignments that remember where they were written (`layers`). The sections
+//! then read the merged result, so every error can name a flag, a variable or a line.
+
+mod environment;
+mod file;
+mod flags;
+mod folders;
+mod keys;
+mod layers;
+mod memcached;
+mod sections;
+mod values;
+
+use std::path::PathBuf;
+
+pub use environment::Environment;
+pub use flags::Flags;
+pub use folders::Folders;
+pub use layers::Given;
+
+use crate::admin::AdminSettings;
+use crate::origin::OriginSettings;
+use crate::server::ServerSettings;
+use crate::store::StoreSettings;
+use layers::Layers;
+
+/// A setting that cannot be used, with the place where it was written.
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{place}: {reason}")]
+pub struct ConfigError {
+    place: String,
+    reason: String,
+}
+
+impl ConfigError {
+    fn new(place: impl ToString, reason: impl ToString) -> Self {
+        Self { place: place.to_string(), reason: reason.to_string() }
+    }
+}
+
+/// What the program does to its own process.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct ProcessSettings {
+    pub daemon: bool,
+    pub pid_file: Option<PathBuf>,
+    pub lock_memory: bool,
+    pub core_dumps: bool,
+}
+
+/// Everything that a start needs.
+pub struct Settings {
+    pub process: ProcessSettings,
+    pub server: ServerSettings,
+    pub store: StoreSettings,
+    pub admin: Option<AdminSettings>,
+    pub origin: Option<OriginSettings>,
+    pub folders: Folders,
+    /// The keys that are not at their defaults.
+    pub given: Vec<Given>,
+    /// For the log, once there is one.
+    pub warnings: Vec<String>,
+}
+
+/// Reads and checks the settings. It creates and changes nothing.
+pub fn load(flags: &Flags, environment: &Environment) -> Result<Settings, ConfigError> {
+    let mut warnings = Vec::new();
+    let path = flags.config.clone().or_else(|| environment.path(environment::CONFIG_VARIABLE));
+    let layers = Layers::merge([
+        path.as_deref().map(file::read).transpose()?.unwrap_or_default(),
+        environment.assignments(&mut warnings)?,
+        flags.assignments(environment, &mut warnings)?,
+    ])?;
+    let root = layers.root();
+
+    let mut server = sections::server::read(&root, &mut warnings)?;
+    flags.check_promises(&server)?;
+    let (mut store, folders) = sections::store::read(&root, &server, environment, &mut warnings)?;
+    store.format = flags.format;
+    server.curves = sections::curves::read(&root, &store.cache.pools)?;
+    let origin = sections::origin::read(&root, store.cache.value_bytes_max)?;
+    let admin = sections::admin::read(&root)?;
+
+    if let Some(admin) = &admin {
+        server.reserved_bytes.push(("admin", crate::admin::MEMORY_BYTES));
+        if admin.refuses_uploads() && origin.as_ref().is_some_and(|origin| origin.prefetch.is_some()) {
+            warnings.push(format!(
+                "POST /uploads is closed: {} is beyond loopback and no admin_token is set",
+                admin.address
+            ));
+        }
+    }
+    if let Some(origin) = &origin {
+        server.reserved_bytes.push(("origin", origin.memory_bytes()));
+        store.cache.report_evictions = origin.needs_evictions();
+    }
+    let process = ProcessSettings {
+        daemon: root.get("daemon", values::switch)?.unwrap_or(false),
+        pid_file: root.get("pid_file", values::path)?,
+        lock_memory: root.get("lock_memory", values::switch)?.unwrap_or(false),
+        core_dumps: root.get("core_dumps", values::switch)?.unwrap_or(false),
+    };
+    Ok(Settings { process, server, store, admin, origin, folders, given: layers.given(), warnings })
+}
+
+impl Settings {
+    /// The keys that `new` changes and that take effect only at a start.
+    pub fn changes_needing_restart(&self, new: &Self) -> Vec<String> {
+        let missing_from = |others: &[Given], given: &Given| {
+            !others.iter().any(|other| other.key == given.key && other.values == given.values)
+        };
+        let removed = self.given.iter().filter(|given| missing_from(&new.given, given));
+        let added = new.given.iter().filter(|given| missing_from(&self.given, given));
+        let mut keys: Vec<_> = removed.chain(added).map(|given| given.key.clone()).collect();
+        keys.retain(|key| !(key.starts_with("pool.") && key.ends_with(".share")));
+        keys.sort();
+        keys.dedup();
+        keys
+    }
+}

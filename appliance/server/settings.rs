@@ -3,6 +3,8 @@
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
 
+use crate::curves::CurveSettings;
+
 named_enum! {
     /// What a worker does when it has no work.
     pub enum Polling { Adaptive = "adaptive", Always = "always" }
@@ -78,6 +80,7 @@ pub struct ServerSettings {
     pub flush_enabled: bool,
     /// The count of `-v`, for `stats settings`.
     pub verbosity: u32,
+    pub curves: CurveSettings,
 }
 
 impl Default for ServerSettings {
@@ -97,6 +100,7 @@ impl Default for ServerSettings {
             password_file: None,
             flush_enabled: true,
             verbosity: 0,
+            curves: CurveSettings::default(),
         }
     }
 }

@@ -1,0 +1,118 @@
+//! Where the default device and the state go: folders of the user that the server runs as.
+
+use std::io;
+use std::os::unix::fs::{DirBuilderExt, MetadataExt};
+use std::path::{Path, PathBuf};
+
+use nix::fcntl::{AT_FDCWD, AtFlags};
+use nix::unistd::{AccessFlags, Gid, Uid, User, faccessat, setfsgid, setfsuid};
+
+use super::Environment;
+
+/// A kind of folder, by the names that systemd and the XDG specification give it.
+pub(super) struct Kind {
+    systemd_variable: &'static str,
+    xdg_variable: &'static str,
+    under_home: &'static str,
+}
+
+pub(super) const CACHE: Kind =
+    Kind { systemd_variable: "CACHE_DIRECTORY", xdg_variable: "XDG_CACHE_HOME", under_home: ".cache" };
+pub(super) const STATE: Kind =
+    Kind { systemd_variable: "STATE_DIRECTORY", xdg_variable: "XDG_STATE_HOME", under_home: ".local/state" };
+
+#[derive(Clone, Debug, Default)]
+pub struct Folders {
+    /// Whom the server becomes, when root started it with `-u`.
+    other_user: Option<User>,
+    /// Set when the default device is in use.
+    pub(super) cache: Option<PathBuf>,
+    pub(super) state: Option<PathBuf>,
+}
+
+/// While this lives, the thread opens and makes files as the server's user.
+pub struct FileIdentity(Option<(Uid, Gid)>);
+
+impl Drop for FileIdentity {
+    fn drop(&mut self) {
+        if let Some((user, group)) = self.0 {
+            setfsuid(user);
+            setfsgid(group);
+        }
+    }
+}
+
+impl Folders {
+    pub(super) fn for_user(name: Option<&str>) -> Result<Self, String> {
+        let Some(name) = name.filter(|_| Uid::effective().is_root()) else { return Ok(Self::default()) };
+        let user = User::from_name(name).map_err(|error| format!("looking up {name:?}: {error}"))?;
+        let user = user.ok_or_else(|| format!("there is no user {name:?}"))?;
+        Ok(Self { other_user: Some(user).filter(|user| !user.uid.is_root()), ..Self::default() })
+    }
+
+    fn file_identity(&self) -> FileIdentity {
+        FileIdentity(self.other_user.as_ref().map(|user| (setfsuid(user.uid), setfsgid(user.gid))))
+    }
+
+    fn user_id(&self) -> Uid {
+        self.other_user.as_ref().map_or_else(Uid::effective, |user| user.uid)
+    }
+
+    /// For a user with no home, as most service accounts are.
+    pub(super) fn last_resort(&self) -> PathBuf {
+        let lasting = Path::new("/var/tmp");
+        let parent = if can_write(lasting) { lasting.to_owned() } else { std::env::temp_dir() };
+        parent.join(format!("ripcache-{}", self.user_id()))
+    }
+
+    /// The first folder of this kind that the user can write to.
+    pub(super) fn choose(&self, kind: &Kind, environment: &Environment) -> PathBuf {
+        let _identity = self.file_identity();
+        let systemd =
+            environment.path(kind.systemd_variable).and_then(|list| std::env::split_paths(&list).next());
+        let (xdg, home) = match &self.other_user {
+            // HOME and the XDG variables are root's.
+            Some(user) => (None, Some(user.dir.clone())),
+            None => {
+                let listed = || User::from_uid(self.user_id()).ok().flatten().map(|user| user.dir);
+                (environment.path(kind.xdg_variable), environment.path("HOME").or_else(listed))
+            }
+        };
+        let home = home.filter(|home| home.is_dir()).map(|home| home.join(kind.under_home));
+        let own = [xdg, home].into_iter().flatten().map(|parent| parent.join("ripcache"));
+        let mut folders = systemd.into_iter().chain(own).filter(|folder| folder.is_absolute());
+        let can_make =
+            |folder: &PathBuf| folder.ancestors().find(|path| path.exists()).is_some_and(can_write);
+        folders.find(can_make).unwrap_or_else(|| self.last_resort())
+    }
+
+    /// Makes the folders. Keep the result until the devices are open: the default device is opened as its
+    /// owner, so that root follows no link that the owner may have left there.
+    pub fn create(&self) -> Result<FileIdentity, String> {
+        let identity = self.file_identity();
+        for (folder, key) in [(&self.cache, "device"), (&self.state, "state_dir")] {
+            let Some(folder) = folder else { continue };
+            self.create_one(folder).map_err(|error| {
+                format!("cannot use {}: {error}; set {key} to another place", folder.display())
+            })?;
+        }
+        Ok(if self.cache.is_some() { identity } else { FileIdentity(None) })
+    }
+
+    fn create_one(&self, folder: &Path) -> io::Result<()> {
+        std::fs::DirBuilder::new().recursive(true).mode(0o700).create(folder)?;
+        // Anyone can have made a folder of this name first.
+        if folder == self.last_resort() {
+            let found = folder.symlink_metadata()?;
+            if !found.is_dir() || found.uid() != self.user_id().as_raw() || found.mode() & 0o022 != 0 {
+                return Err(io::Error::other("it is not this user's private folder"));
+            }
+        }
+        if can_write(folder) { Ok(()) } else { Err(io::Error::other("the server's user cannot write there")) }
+    }
+}
+
+fn can_write(folder: &Path) -> bool {
+    let wanted = AccessFlags::W_OK | AccessFlags::X_OK;
+    folder.is_dir() && faccessat(AT_FDCWD, folder, wanted, AtFlags::AT_EACCESS).is_ok()
+}

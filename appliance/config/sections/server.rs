@@ -1,0 +1,108 @@
+//! Listeners, TLS, workers and limits.
+
+use std::net::Ipv4Addr;
+
+use crate::config::layers::Section;
+use crate::config::{ConfigError, values};
+use crate::server::{ClientCertificates, Cores, Listen, ServerSettings, TlsSettings};
+
+const DEFAULT_PORT: u16 = 11211;
+
+pub fn read(root: &Section, warnings: &mut Vec<String>) -> Result<ServerSettings, ConfigError> {
+    let mut server = ServerSettings {
+        listen: read_listeners(root, warnings)?,
+        cores: read_cores(root)?,
+        connections_max: root.get("connections", values::whole(1..=10_000_000))?,
+        idle_seconds_max: root.get("idle_timeout", values::or_off(values::seconds))?.flatten(),
+        user: root.get("user", values::text)?,
+        tls: read_tls(&root.section("tls"))?,
+        password_file: root.get("password_file", values::path)?,
+        ..ServerSettings::default()
+    };
+    root.update("backlog", &mut server.backlog, values::whole(1..=i32::MAX as u32))?;
+    root.update("memory", &mut server.memory_bytes, values::bytes(1 << 20, 1 << 20..=16 << 40))?;
+    root.update("polling", &mut server.polling, str::parse)?;
+    root.update("protocol", &mut server.protocols, str::parse)?;
+    root.update("flush_all", &mut server.flush_enabled, values::switch)?;
+    root.update("verbosity", &mut server.verbosity, values::whole(0..=255))?;
+    Ok(server)
+}
+
+fn read_listeners(root: &Section, warnings: &mut Vec<String>) -> Result<Vec<Listen>, ConfigError> {
+    let port = root.get("port", values::whole(0..=u16::MAX))?.unwrap_or(DEFAULT_PORT);
+    let mode = root.get("unix_mask", values::mode)?.unwrap_or(0o700);
+    // As in memcached, whose users count on -s to keep the cache off the network.
+    if let Some(path) = root.get("unix_socket", values::path)? {
+        if root.section("listen").is_set() {
+            warnings.push(
+                "ignoring listen: unix_socket (-s) turns TCP off; for both, give the path to -l".into(),
+            );
+        }
+        return Ok(vec![Listen::Unix { path, mode }]);
+    }
+    let mut listeners = Vec::new();
+    for listener in root.list("listen", |text| parse_listener(text, port, mode))?.concat() {
+        if !listeners.contains(&listener) {
+            listeners.push(listener);
+        }
+    }
+    if listeners.is_empty() {
+        listeners.push(Listen::Tcp { address: (Ipv4Addr::LOCALHOST, port).into(), tls: true });
+    }
+    Ok(listeners)
+}
+
+fn parse_listener(text: &str, port: u16, mode: u32) -> Result<Vec<Listen>, String> {
+    if text.contains("://") {
+        return Err(format!("{text:?} is a URL; write HOST or HOST:PORT"));
+    }
+    if let Some(path) = text.strip_prefix("unix:").or(text.contains('/').then_some(text)) {
+        return Ok(vec![Listen::Unix { path: path.into(), mode }]);
+    }
+    if ["proto[", "proto_", "tag[", "tag_", "btls:", "mtls:"].iter().any(|prefix| text.starts_with(prefix)) {
+        return Err(format!(
+            "{text:?}: protocols and client certificates are set for the server, not a listener"
+        ));
+    }
+    let (text, tls) = text.strip_prefix("notls:").map_or((text, true), |rest| (rest, false));
+    Ok(values::addresses(text, port)?.into_iter().map(|address| Listen::Tcp { address, tls }).collect())
+}
+
+fn read_cores(root: &Section) -> Result<Cores, ConfigError> {
+    let threads = root.get("threads", values::whole(1..=values::CORES_MAX))?;
+    let mut cores = root.list("cores", values::cores)?.concat();
+    cores.sort_unstable();
+    cores.dedup();
+    match threads {
+        _ if cores.is_empty() => Ok(threads.map_or(Cores::Auto, Cores::First)),
+        Some(threads) if threads != cores.len() => {
+            Err(root.error("cores", format!("names {} cores, but threads (-t) is {threads}", cores.len())))
+        }
+        _ => Ok(Cores::Exact(cores)),
+    }
+}
+
+fn read_tls(section: &Section) -> Result<Option<TlsSettings>, ConfigError> {
+    if !section.is_set() {
+        return Ok(None);
+    }
+    let certificate_chain = section.require("certificate", values::path)?;
+    let client_authority = section.get("client_ca", values::path)?;
+    let client_certificates =
+        section.get("client_certificates", str::parse)?.unwrap_or(ClientCertificates::Off);
+    if client_certificates != ClientCertificates::Off && client_authority.is_none() {
+        return Err(section.error("client_certificates", "needs tls.client_ca (-o ssl_ca_cert)"));
+    }
+    let tls13_only = section.get("min_version", |text| match text.trim() {
+        "1.2" => Ok(false),
+        "1.3" => Ok(true),
+        _ => Err(format!("{text:?} is not 1.2 or 1.3")),
+    })?;
+    Ok(Some(TlsSettings {
+        key: section.get("key", values::path)?.unwrap_or_else(|| certificate_chain.clone()),
+        certificate_chain,
+        client_authority,
+        client_certificates,
+        tls13_only: tls13_only.unwrap_or(false),
+    }))
+}

@@ -1,0 +1,66 @@
+//! Starts the parts in the order that they need, and serves until a signal says to stop.
+
+use std::process::ExitCode;
+
+use tracing::warn;
+
+use super::process::{self, PidFile, Side};
+use super::{Failure, logging};
+use crate::config::{self, Environment, Flags};
+use crate::server::{Hooks, Server};
+
+pub fn serve(flags: &Flags, environment: &Environment) -> Result<ExitCode, Failure> {
+    let settings = config::load(flags, environment)?;
+    logging::start(settings.server.verbosity);
+    for warning in &settings.warnings {
+        warn!("{warning}");
+    }
+
+    let detached = settings.process.daemon.then(process::detach).transpose();
+    let parent = match detached.map_err(|error| format!("going to the background: {error}"))? {
+        Some(Side::Parent { serving }) => {
+            return Ok(if serving { ExitCode::SUCCESS } else { ExitCode::FAILURE });
+        }
+        Some(Side::Daemon(parent)) => Some(parent),
+        None => None,
+    };
+    if settings.process.lock_memory {
+        process::lock_memory()?;
+    }
+    let allow_core_dumps = || {
+        if let Some(Err(error)) = settings.process.core_dumps.then(process::allow_core_dumps) {
+            warn!("cannot allow core files: {error}");
+        }
+    };
+    allow_core_dumps();
+
+    let server = Server::bind(settings.server.clone(), settings.store.clone())?;
+    // Only now, so that a second start, which fails to bind, leaves the first one's file alone.
+    let pid_path = settings.process.pid_file.as_deref();
+    let mut pid_file = pid_path.map(PidFile::write);
+    let file_identity = settings.folders.create()?;
+
+    server.run(Hooks {
+        ready: Box::new(|| {
+            drop(file_identity);
+            allow_core_dumps();
+            // Debian's memcached unit takes from root the right to write in the service user's folder.
+            if let (Some(path), Some(Err(_))) = (pid_path, &pid_file) {
+                let failed = |error: &_| warn!("cannot write the process id to {}: {error}", path.display());
+                pid_file = Some(PidFile::write(path).inspect_err(failed));
+            }
+            if let Some(Err(error)) = parent.map(|parent| parent.release(settings.server.verbosity > 0)) {
+                warn!("leaving the terminal: {error}");
+            }
+        }),
+        reload: Box::new(|| {
+            let new = config::load(flags, environment).map_err(|error| error.to_string())?;
+            let changes = settings.changes_needing_restart(&new);
+            if !changes.is_empty() {
+                warn!("these changes take effect at the next start: {}", changes.join(", "));
+            }
+            Ok(new.store.cache.pools)
+        }),
+    })?;
+    Ok(ExitCode::SUCCESS)
+}
