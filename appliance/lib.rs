@@ -10,7 +10,6 @@ mod figures;
 mod named;
 
 mod admin;
-#[macro_use]
 mod cache;
 mod config;
 mod curves;

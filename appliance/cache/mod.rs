@@ -5,7 +5,6 @@
 pub mod command;
 mod request;
 mod settings;
-#[macro_use]
 mod stats;
 
 pub use request::*;

@@ -3,12 +3,23 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
+use super::feed::Uploads;
+use super::handle::EVICTIONS_MAX;
+use super::hook::WAITING_MAX;
+use super::pattern::KeyPattern;
+use super::planner::WATCH_BYTES;
+use super::source::parse_headers;
+use super::url::Address;
+
+/// The most variants that are prefetched, reported, or evicted together.
+pub const VARIANTS_MAX: usize = 16;
+
 /// Where missing objects come from.
 #[derive(Clone, PartialEq)]
 pub struct OriginSettings {
     /// `origin.key`: the keys that the origin has, with `{id}` and, optionally, `{variant}`.
     pub key: String,
-    /// `origin.url`: `http://` or `https://` with `{id}`, `{variant}` or `{key}`; or `memcached://HOST:PORT`.
+    /// `origin.url`: `http://` or `https://` with `{id}` and `{variant}`; or `memcached://HOST:PORT`.
     pub url: String,
     /// `origin.read_through`: a get that misses waits for the origin.
     pub read_through: bool,
@@ -54,7 +65,17 @@ impl std::fmt::Debug for OriginSettings {
 
 named_enum! {
     /// How prefetched objects may be evicted ahead of their turn.
-    pub enum Heuristic { Off = "off", Time = "time", LogicalPhoto = "logical-photo" }
+    pub enum Heuristic { Off = "off", Time = "time", LogicalPhoto = "logical-photo", Both = "both" }
+}
+
+impl Heuristic {
+    pub fn by_time(self) -> bool {
+        matches!(self, Self::Time | Self::Both)
+    }
+
+    pub fn by_photo(self) -> bool {
+        matches!(self, Self::LogicalPhoto | Self::Both)
+    }
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -112,16 +133,84 @@ impl SettingError {
 impl OriginSettings {
     /// Whether the shards must keep evicted keys: the value for `CacheSettings::report_evictions`.
     pub fn needs_evictions(&self) -> bool {
-        self.prefetch.as_ref().is_some_and(|prefetch| prefetch.eviction == Heuristic::LogicalPhoto)
+        self.prefetch.as_ref().is_some_and(|prefetch| prefetch.eviction.by_photo())
+    }
+
+    /// The bound on all bodies in flight.
+    pub(super) fn body_bytes(&self) -> usize {
+        self.value_bytes_max.saturating_mul(self.concurrency).min(6 << 20).max(self.value_bytes_max)
     }
 
     /// The most memory that the origin's thread, bodies, connections and queues take.
     pub fn memory_bytes(&self) -> usize {
-        8 << 20
+        // The stack, the ranking and the trusted certificates.
+        const FIXED_BYTES: usize = 1 << 20;
+        // HTTP and TLS buffers.
+        const CONNECTION_BYTES: usize = 96 << 10;
+        const WAITING_MISS_BYTES: usize = 2 << 10;
+        const EVICTED_KEY_BYTES: usize = 288;
+        let prefetch_bytes = self.prefetch.as_ref().map_or(0, |prefetch| {
+            Uploads::memory_bytes(prefetch.queue_uploads)
+                + usize::from(prefetch.eviction.by_time()) * WATCH_BYTES
+                + usize::from(prefetch.eviction.by_photo()) * EVICTIONS_MAX * EVICTED_KEY_BYTES
+        });
+        FIXED_BYTES
+            + self.body_bytes()
+            + self.concurrency * CONNECTION_BYTES
+            + usize::from(self.read_through) * WAITING_MAX * WAITING_MISS_BYTES
+            + prefetch_bytes
     }
 
     /// Checks everything that needs no file or network.
     pub fn validate(&self) -> Result<(), SettingError> {
-        Ok(())
+        self.parse().map(drop)
     }
+
+    pub(super) fn parse(&self) -> Result<(Address, KeyPattern), SettingError> {
+        let address = Address::parse(&self.url).map_err(|reason| SettingError::new("origin.url", reason))?;
+        let pattern = KeyPattern::new(&self.key, address.destination())
+            .map_err(|reason| SettingError::new("origin.key", reason))?;
+        match &address {
+            Address::Http(template) => {
+                let known = pattern.has_variant() || !template.has_variant();
+                require(known, "origin.url", "has {variant}, but origin.key does not")?;
+                parse_headers(&self.headers)?;
+            }
+            Address::Memcached { .. } => {
+                require(self.headers.is_empty(), "origin.headers", "a memcached origin takes none")?;
+                require(self.ca_file.is_none(), "origin.ca_file", "a memcached origin does not use TLS")?;
+            }
+        }
+        require((MILLISECOND..=HOUR).contains(&self.timeout), "origin.timeout", "must be from 1ms to 1h")?;
+        require((1..=512).contains(&self.concurrency), "origin.concurrency", "must be from 1 to 512")?;
+        require(self.value_bytes_max > 0, "origin.max_size", "must be above zero")?;
+        require(self.ttl.is_none_or(|ttl| ttl.as_secs() > 0), "origin.ttl", "must be at least 1s")?;
+        self.prefetch.as_ref().map(PrefetchSettings::validate).transpose()?;
+        Ok((address, pattern))
+    }
+}
+
+impl PrefetchSettings {
+    pub fn validate(&self) -> Result<(), SettingError> {
+        require(
+            self.variants <= VARIANTS_MAX,
+            "prefetch.variants",
+            &format!("must be at most {VARIANTS_MAX}"),
+        )?;
+        let interval = (MILLISECOND..=24 * HOUR).contains(&self.interval);
+        require(interval, "prefetch.interval", "must be from 1ms to 24h")?;
+        require(!self.half_life.is_zero(), "prefetch.half_life", "must be above zero")?;
+        require(self.bytes_per_second != Some(0), "prefetch.bandwidth", "must be above zero")?;
+        let queue = (1..=100_000_000).contains(&self.queue_uploads);
+        require(queue, "prefetch.queue", "must be from 1 to 100000000")?;
+        require(!self.eviction_age.is_zero(), "prefetch.eviction_age", "must be above zero")?;
+        require(self.eviction_hits <= 2, "prefetch.eviction_hits", "must be from 0 to 2")
+    }
+}
+
+const MILLISECOND: Duration = Duration::from_millis(1);
+const HOUR: Duration = Duration::from_secs(3600);
+
+fn require(holds: bool, key: &'static str, reason: &str) -> Result<(), SettingError> {
+    if holds { Ok(()) } else { Err(SettingError::new(key, reason)) }
 }

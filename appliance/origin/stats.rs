@@ -56,7 +56,7 @@ pub struct OriginStats {
     pub up: bool,
     pub fetches_in_flight: u64,
     pub uploads_queued: u64,
-    /// The most requested variants, best first; at most 16.
+    /// The most requested variants, best first; at most `VARIANTS_MAX`.
     pub variants: Vec<VariantShare>,
 }
 

@@ -1,0 +1,50 @@
+//! A worker's side of the origin. No call here blocks.
+
+use tokio::sync::mpsc;
+
+use super::pattern::KeyPattern;
+use super::tally::Counter;
+use crate::cache::Lease;
+
+/// The most misses that may wait for the origin, and the most messages of each kind on their way to its thread.
+pub(super) const WAITING_MAX: usize = 1024;
+
+pub(super) type Key = Box<[u8]>;
+
+pub struct WorkerHook {
+    pub(super) pattern: KeyPattern,
+    pub(super) read_through: bool,
+    /// `None` if nothing is ranked.
+    pub(super) counter: Option<Counter>,
+    pub(super) misses: mpsc::Sender<(Key, Lease)>,
+    pub(super) evictions: mpsc::Sender<Key>,
+}
+
+impl WorkerHook {
+    /// Call it once for each key that a client reads, hit or miss. It counts the key's variant, and returns
+    /// whether a miss should read through, that is, whether to run the read as `Action::ClientOrLease`.
+    pub fn observe(&mut self, key: &[u8]) -> bool {
+        let Some(fields) = self.pattern.split(key) else { return false };
+        if let Some(counter) = &mut self.counter {
+            counter.count(fields.variant);
+        }
+        self.read_through
+    }
+
+    /// Asks for the key, on the worker that owns it. Calls with one lease share one fetch, as does a prefetch.
+    ///
+    /// After `true`, a `Job` with `Fill` or `Release` of this lease follows within `origin.timeout`: park the
+    /// request until that job has run. After `false` (too many are waiting), run `Release` and miss.
+    pub fn fetch(&mut self, key: &[u8], lease: Lease) -> bool {
+        self.misses.try_send((key.into(), lease)).is_ok()
+    }
+
+    /// Hands over `Engine::take_evicted`. Past a bound, keys are skipped.
+    pub fn evicted(&mut self, keys: Vec<Key>) {
+        for key in keys.into_iter().filter(|key| self.pattern.split(key).is_some()) {
+            if self.evictions.try_send(key).is_err() {
+                break;
+            }
+        }
+    }
+}

@@ -1,0 +1,55 @@
+//! The origin's way into the cache, which the server provides.
+
+use std::sync::Arc;
+
+use tokio::sync::{Semaphore, oneshot};
+
+use crate::cache::command::Status;
+use crate::cache::{Action, Lease};
+
+/// One action for the worker that owns the key.
+pub struct Job {
+    pub key: Box<[u8]>,
+    /// `Lease`, `Fill`, `Release` or `EvictCold`.
+    pub action: Action,
+    pub data: Vec<u8>,
+    pub done: Done,
+}
+
+/// Takes a job's result back to the origin's thread. Dropping it says that the cache has stopped.
+pub struct Done(oneshot::Sender<(Status, Option<Lease>)>);
+
+impl Done {
+    /// Never blocks.
+    pub fn send(self, status: Status, lease: Option<Lease>) {
+        let _ = self.0.send((status, lease));
+    }
+}
+
+/// The most jobs that are submitted and not yet done.
+pub const JOBS_MAX: usize = 256;
+
+pub trait CachePort: Send + Sync + 'static {
+    /// Queues the job and wakes its worker, without blocking. A queue of [`JOBS_MAX`] never fills.
+    fn submit(&self, job: Job);
+}
+
+/// A port that keeps to [`JOBS_MAX`].
+pub(super) struct Cache {
+    port: Arc<dyn CachePort>,
+    jobs: Semaphore,
+}
+
+impl Cache {
+    pub fn new(port: Arc<dyn CachePort>) -> Self {
+        Self { port, jobs: Semaphore::new(JOBS_MAX) }
+    }
+
+    /// `None` once the cache has stopped.
+    pub async fn run(&self, key: &[u8], action: Action, data: Vec<u8>) -> Option<(Status, Option<Lease>)> {
+        let _turn = self.jobs.acquire().await.ok()?;
+        let (done, answer) = oneshot::channel();
+        self.port.submit(Job { key: key.into(), action, data, done: Done(done) });
+        answer.await.ok()
+    }
+}

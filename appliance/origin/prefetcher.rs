@@ -1,0 +1,192 @@
+//! The prefetcher's tasks: rounds of fetches, the followed log, and early eviction. The planner decides.
+
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+use tokio::sync::{Semaphore, mpsc};
+use tokio::task::yield_now;
+use tokio::time::{MissedTickBehavior, interval_at, sleep, sleep_until};
+
+use super::feed::parse_line;
+use super::fetcher::Fetcher;
+use super::follow::Follower;
+use super::hook::Key;
+use super::pace::Pace;
+use super::{Prefetching, locked};
+use crate::cache::Action;
+
+const LOG_POLL: Duration = Duration::from_millis(250);
+const UPKEEP: Duration = Duration::from_secs(1);
+/// The waits before the further tries of a prefetch that failed.
+const RETRY_DELAYS: [Duration; 4] =
+    [Duration::from_millis(250), Duration::from_secs(1), Duration::from_secs(2), Duration::from_secs(4)];
+/// Early evictions on their way to the workers at once.
+const JUDGEMENTS_MAX: usize = 64;
+
+pub struct Prefetcher {
+    fetcher: Arc<Fetcher>,
+    state: Arc<Prefetching>,
+    pace: Option<Mutex<Pace>>,
+    judgements: Arc<Semaphore>,
+    started: Instant,
+}
+
+impl Prefetcher {
+    pub fn spawn(
+        fetcher: Arc<Fetcher>,
+        state: Arc<Prefetching>,
+        log: Option<Follower>,
+        evictions: mpsc::Receiver<Key>,
+    ) {
+        let prefetcher = Arc::new(Self {
+            pace: state.settings.bytes_per_second.map(|rate| Mutex::new(Pace::new(rate))),
+            fetcher,
+            state,
+            judgements: Arc::new(Semaphore::new(JUDGEMENTS_MAX)),
+            started: Instant::now(),
+        });
+        if let Some(log) = log {
+            tokio::spawn(prefetcher.clone().follow(log));
+        }
+        tokio::spawn(prefetcher.clone().upkeep());
+        tokio::spawn(prefetcher.clone().evict_siblings(evictions));
+        tokio::spawn(prefetcher.rounds());
+    }
+
+    fn seconds(&self) -> f64 {
+        self.started.elapsed().as_secs_f64()
+    }
+
+    async fn rounds(self: Arc<Self>) {
+        // Half of the turns are left to clients that are waiting.
+        let settings = &self.fetcher.shared.settings;
+        let turns =
+            if settings.read_through { settings.concurrency.div_ceil(2) } else { settings.concurrency };
+        let turns = Arc::new(Semaphore::new(turns));
+        let period = self.state.settings.interval;
+        let mut ticks = interval_at((self.started + period).into(), period);
+        ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        loop {
+            ticks.tick().await;
+            let ready = {
+                let mut planner = locked(&self.state.planner);
+                planner.rank(self.seconds());
+                planner.is_ready()
+            };
+            // Until there is a ranking, uploads wait. So do those that arrive during this round.
+            let due = if ready { locked(&self.state.uploads).len() } else { 0 };
+            for _ in 0..due {
+                self.until_origin_may_answer().await;
+                let Some(id) = locked(&self.state.uploads).pop() else { break };
+                let keys = locked(&self.state.planner).keys_for(&id);
+                for key in keys {
+                    let Ok(turn) = turns.clone().acquire_owned().await else { return };
+                    let advance_bytes = self.until_bandwidth_allows().await;
+                    let prefetcher = self.clone();
+                    tokio::spawn(async move {
+                        prefetcher.prefetch(&key, advance_bytes).await;
+                        drop(turn);
+                    });
+                }
+            }
+        }
+    }
+
+    async fn prefetch(&self, key: &[u8], advance_bytes: f64) {
+        let mut fetched = self.fetcher.prefetch(key).await;
+        for delay in RETRY_DELAYS {
+            if !fetched.worth_retrying {
+                break;
+            }
+            sleep(delay).await;
+            self.until_origin_may_answer().await;
+            fetched = self.fetcher.prefetch(key).await;
+        }
+        if let Some(pace) = &self.pace {
+            locked(pace).settle(advance_bytes, fetched.bytes, self.seconds());
+        }
+        if fetched.stored {
+            locked(&self.state.planner).prefetched(key, self.seconds());
+        }
+    }
+
+    async fn until_origin_may_answer(&self) {
+        loop {
+            let now = Instant::now();
+            let Some(trial) = locked(&self.fetcher.backoff).closed_until(now) else { return };
+            // Another fetch may find the origin back before then.
+            sleep_until(trial.min(now + LOG_POLL).into()).await;
+        }
+    }
+
+    /// Returns the bytes paid in advance.
+    async fn until_bandwidth_allows(&self) -> f64 {
+        let Some(pace) = &self.pace else { return 0.0 };
+        loop {
+            let allowed = locked(pace).start(self.seconds());
+            match allowed {
+                Ok(advance_bytes) => return advance_bytes,
+                // A fetch that turns out small shortens the wait.
+                Err(seconds) => sleep(Duration::from_secs_f64(seconds.min(0.05))).await,
+            }
+        }
+    }
+
+    /// While the queue is full, the log is left unread, so nothing in it is lost.
+    async fn follow(self: Arc<Self>, mut log: Follower) {
+        let shared = &self.fetcher.shared;
+        let mut take = |line: &[u8]| match parse_line(line, &shared.pattern) {
+            Ok(None) => true,
+            Ok(Some(id)) => {
+                let queued = locked(&self.state.uploads).push(id.as_bytes());
+                shared.count(|work| work.uploads += u64::from(queued));
+                queued
+            }
+            Err(reason) => {
+                shared.count(|work| work.uploads_malformed += 1);
+                let start = line.trim_ascii().get(..80).unwrap_or(line.trim_ascii()).escape_ascii();
+                self.fetcher.warn(format_args!("prefetch.log: skipped the line \"{start}\": {reason}"));
+                true
+            }
+        };
+        loop {
+            let moved = log.poll(&mut take).unwrap_or_else(|error| {
+                self.fetcher.warn(format_args!("prefetch.log: {error}"));
+                false
+            });
+            if moved { yield_now().await } else { sleep(LOG_POLL).await }
+        }
+    }
+
+    /// Keeps the ranking's decay accurate between distant rounds, and runs the time heuristic.
+    async fn upkeep(self: Arc<Self>) {
+        loop {
+            sleep(UPKEEP).await;
+            locked(&self.state.planner).rank(self.seconds());
+            loop {
+                let Some((key, action)) = locked(&self.state.planner).next_overdue(self.seconds()) else {
+                    break;
+                };
+                self.judge(key, action).await;
+            }
+        }
+    }
+
+    async fn evict_siblings(self: Arc<Self>, mut evictions: mpsc::Receiver<Key>) {
+        while let Some(evicted) = evictions.recv().await {
+            let siblings = locked(&self.state.planner).siblings(&evicted);
+            for (key, action) in siblings {
+                self.judge(key, action).await;
+            }
+        }
+    }
+
+    async fn judge(&self, key: Key, action: Action) {
+        let Ok(turn) = self.judgements.clone().acquire_owned().await else { return };
+        let fetcher = self.fetcher.clone();
+        tokio::spawn(async move {
+            fetcher.cache.run(&key, action, Vec::new()).await;
+            drop(turn);
+        });
+    }
+}
