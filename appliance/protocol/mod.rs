@@ -18,7 +18,11 @@ mod event;
 mod expiry;
 mod format;
 mod meta;
+#[cfg(any(test, feature = "internals"))]
+pub mod model;
 mod parser;
+#[cfg(test)]
+mod tests;
 mod text;
 
 pub use answer::{Answer, ControlFormat};
