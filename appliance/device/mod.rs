@@ -9,10 +9,13 @@ mod open;
 #[cfg_attr(not(feature = "spdk"), path = "no_spdk.rs")]
 mod spdk;
 mod spec;
+#[cfg(test)]
+mod tests;
 
 pub use buffer::{ALIGNMENT, Allocator, Buffer};
 pub use error::DeviceError;
 pub use file::check_io_uring;
 pub use io::{Channel, Completion, Device, DeviceInfo, Operation, Submission};
 pub use open::{Access, OpenOptions, open_all};
+pub use spdk::fixed_memory;
 pub use spec::DeviceSpec;

@@ -13,3 +13,7 @@ pub fn open_all(specs: &[&DeviceSpec], _: &OpenOptions) -> Result<Vec<Arc<dyn De
         )),
     }
 }
+
+pub fn fixed_memory() -> Vec<(&'static str, usize)> {
+    Vec::new()
+}
