@@ -1,6 +1,24 @@
 //! Traces: a streaming reader for the formats that people have, and a writer for our own CSV.
 
+mod fields;
+mod layout;
+mod oracle;
+mod rows;
+mod source;
+#[cfg(test)]
+mod tests;
+mod text;
+mod writer;
+
 use std::path::Path;
+
+use anyhow::Context;
+use indicatif::ProgressBar;
+
+use layout::Column;
+use source::Input;
+pub use source::progress_bar;
+pub use writer::{ExtraColumns, Writer};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Operation {
@@ -26,43 +44,97 @@ pub struct Record<'a> {
 
 /// Flags for every subcommand that reads a trace. The default detects everything.
 #[derive(clap::Args, Clone, Debug, Default)]
-pub struct ReadOptions {}
+#[command(next_help_heading = "Reading the trace")]
+pub struct ReadOptions {
+    /// The trace's format, if it is not to be detected
+    #[arg(long, value_name = "FORMAT")]
+    pub trace_format: Option<Format>,
+    /// What the columns hold, from the left, such as `time,skip,key,size`
+    #[arg(long, value_delimiter = ',', value_name = "COLUMNS", conflicts_with = "trace_format")]
+    pub columns: Vec<Column>,
+    /// Give every object this size; for traces that have none
+    #[arg(long, value_name = "BYTES", value_parser = crate::units::object_bytes)]
+    pub object_size: Option<u32>,
+    /// Report bad rows and go on
+    #[arg(long)]
+    pub skip_bad_rows: bool,
+}
 
-pub struct Reader {}
+#[derive(clap::ValueEnum, Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Format {
+    /// Separated columns under a header that names them
+    #[value(alias = "wikimedia")]
+    Csv,
+    #[value(alias = "lrb")]
+    Webcachesim,
+    TencentPhoto,
+    Twitter,
+    #[value(alias = "oracleGeneral")]
+    OracleGeneral,
+}
+
+pub struct Reader {
+    name: String,
+    body: Body,
+    object_size: Option<u32>,
+    progress: ProgressBar,
+}
+
+enum Body {
+    Text(Box<text::Text>),
+    Oracle(oracle::Oracle),
+}
 
 impl Reader {
     /// `-` is standard input. Shows a progress bar if standard error is a terminal.
-    pub fn open(_path: &Path, _options: &ReadOptions) -> anyhow::Result<Self> {
-        todo!()
+    pub fn open(path: &Path, options: &ReadOptions) -> anyhow::Result<Self> {
+        let name = name(path);
+        let (input, progress) = source::open(path).with_context(|| format!("cannot read {name}"))?;
+        Self::new(name, input, progress, options)
+    }
+
+    fn new(name: String, input: Input, progress: ProgressBar, options: &ReadOptions) -> anyhow::Result<Self> {
+        let body = Body::new(&name, input, options).with_context(|| name.clone())?;
+        Ok(Self { name, body, object_size: options.object_size, progress })
     }
 
     /// The next request. An error names the file and the line.
+    #[inline]
     pub fn read(&mut self) -> anyhow::Result<Option<Record<'_>>> {
-        todo!()
+        let record = match &mut self.body {
+            Body::Text(text) => text.read(),
+            Body::Oracle(oracle) => oracle.read(),
+        };
+        if !matches!(record, Ok(Some(_))) {
+            self.progress.finish_and_clear();
+        }
+        let record = record.with_context(|| self.name.clone())?;
+        Ok(record.map(|record| Record { size: self.object_size.unwrap_or(record.size), ..record }))
     }
 }
 
-/// Writes CSV that [`Reader`] reads back, compressed if the name ends in `.gz` or `.zst`.
-pub struct Writer {}
-
-/// The columns to write after `time,key,size`.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct ExtraColumns {
-    pub operation: bool,
-    pub client: bool,
+impl Body {
+    fn new(name: &str, input: Input, options: &ReadOptions) -> anyhow::Result<Self> {
+        let (head, input) = source::peek(source::decompress(input)?)?;
+        let is_oracle = match options.trace_format {
+            Some(format) => format == Format::OracleGeneral,
+            None => oracle::recognises(&head),
+        };
+        Ok(if is_oracle {
+            Self::Oracle(oracle::Oracle::new(input))
+        } else {
+            Self::Text(Box::new(text::Text::new(name, source::decode(&head, input), options)?))
+        })
+    }
 }
 
-impl Writer {
-    /// `-` is standard output.
-    pub fn create(_path: &Path, _columns: ExtraColumns) -> anyhow::Result<Self> {
-        todo!()
-    }
+/// What messages and reports call the trace.
+pub fn name(path: &Path) -> String {
+    if path == Path::new("-") { "standard input".to_owned() } else { path.display().to_string() }
+}
 
-    pub fn write(&mut self, _record: &Record<'_>) -> std::io::Result<()> {
-        todo!()
-    }
-
-    pub fn finish(self) -> std::io::Result<()> {
-        todo!()
-    }
+/// A field of a binary record.
+#[inline]
+pub fn bytes_at<const BYTES: usize>(record: &[u8], offset: usize) -> [u8; BYTES] {
+    std::array::from_fn(|place| record[offset + place])
 }

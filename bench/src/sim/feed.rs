@@ -1,0 +1,181 @@
+//! A trace as batches of requests: sampled by key and, when something must be known ahead, surveyed first.
+//!
+//! A survey keeps the requests in a temporary file, so that it works on standard input too.
+
+use std::fs::File;
+use std::io::{self, BufReader, BufWriter, Read, Seek, Write};
+use std::path::Path;
+
+use anyhow::{Context, ensure};
+use indicatif::ProgressBar;
+use rustc_hash::FxHashMap;
+use xxhash_rust::xxh3::xxh3_64;
+
+use super::Request;
+use crate::trace::{self, Operation, ReadOptions, Reader};
+
+const BATCH_REQUESTS: usize = 8192;
+const SPOOLED_BYTES: usize = 27;
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Survey {
+    pub requests: u64,
+    /// Every distinct object at its first size, scaled up from the sample.
+    pub footprint_bytes: u64,
+}
+
+pub struct Feed {
+    pub name: String,
+    reader: Reader,
+    /// The share of keys that is kept.
+    sample: f64,
+    prefixes: Vec<String>,
+    spool: Option<Spool>,
+}
+
+struct Spool {
+    file: BufReader<File>,
+    position: u64,
+    requests: u64,
+    /// Empty unless it was asked for.
+    next_reads: Vec<u64>,
+    progress: ProgressBar,
+}
+
+impl Feed {
+    pub fn open(path: &Path, options: &ReadOptions, sample: f64, prefixes: Vec<String>) -> anyhow::Result<Self> {
+        Ok(Self { name: trace::name(path), reader: Reader::open(path, options)?, sample, prefixes, spool: None })
+    }
+
+    /// Reads the whole trace, after which `batch` starts from its beginning.
+    pub fn survey(&mut self, with_next_reads: bool) -> anyhow::Result<Survey> {
+        let failed = || format!("cannot keep the trace in {} (set TMPDIR)", std::env::temp_dir().display());
+        let mut file = BufWriter::with_capacity(1 << 18, tempfile::tempfile().with_context(failed)?);
+        let (mut survey, mut next_reads) = (Survey::default(), Vec::new());
+        let mut last_positions = FxHashMap::default();
+        while let Some(batch) = self.batch()? {
+            for request in &batch {
+                file.write_all(&pack(request)).with_context(failed)?;
+                survey.requests += 1;
+            }
+            // A loop of its own lets the table's cache misses overlap.
+            for (position, request) in (survey.requests - batch.len() as u64..).zip(&batch) {
+                match last_positions.insert(request.id, position) {
+                    None => survey.footprint_bytes += u64::from(request.size),
+                    Some(last) if with_next_reads && request.operation == Operation::Get => {
+                        next_reads[last as usize] = position;
+                    }
+                    Some(_) => {}
+                }
+                next_reads.extend(with_next_reads.then_some(u64::MAX));
+            }
+        }
+        ensure!(survey.requests > 0, self.nothing_to_do());
+        survey.footprint_bytes = (survey.footprint_bytes as f64 / self.sample) as u64;
+        let mut file = file.into_inner().with_context(failed)?;
+        file.rewind()?;
+        let (file, requests) = (BufReader::with_capacity(1 << 18, file), survey.requests);
+        let progress = trace::progress_bar("replaying", Some(requests));
+        self.spool = Some(Spool { file, position: 0, requests, next_reads, progress });
+        Ok(survey)
+    }
+
+    pub fn nothing_to_do(&self) -> String {
+        let hint = if self.sample < 1.0 { " in the sample; raise --sample" } else { "" };
+        format!("{} has no reads{hint}", self.name)
+    }
+
+    /// `None` at the end.
+    pub fn batch(&mut self) -> anyhow::Result<Option<Vec<Request>>> {
+        let mut batch = Vec::with_capacity(BATCH_REQUESTS);
+        match &mut self.spool {
+            Some(spool) => spool.fill(&mut batch).context("cannot read the trace's temporary copy")?,
+            None => self.fill(&mut batch)?,
+        }
+        Ok((!batch.is_empty()).then_some(batch))
+    }
+
+    fn fill(&mut self, batch: &mut Vec<Request>) -> anyhow::Result<()> {
+        let kept_max = (self.sample * u64::MAX as f64) as u64;
+        while batch.len() < BATCH_REQUESTS
+            && let Some(record) = self.reader.read()?
+        {
+            let id = xxh3_64(record.key);
+            // The product stirs the bits, so that the ids that pass are still spread evenly.
+            if id.wrapping_mul(0x9e37_79b9_7f4a_7c15) > kept_max || record.operation == Operation::Upload {
+                continue;
+            }
+            let matching = (1..).zip(&self.prefixes).filter(|(_, prefix)| record.key.starts_with(prefix.as_bytes()));
+            batch.push(Request {
+                seconds: record.seconds,
+                operation: record.operation,
+                group: matching.max_by_key(|(_, prefix)| prefix.len()).map_or(0, |(group, _)| group),
+                client: record.client.map(|client| client as u32),
+                ..Request::get(id, record.size)
+            });
+        }
+        Ok(())
+    }
+}
+
+impl Spool {
+    fn fill(&mut self, batch: &mut Vec<Request>) -> io::Result<()> {
+        let mut bytes = [0; SPOOLED_BYTES];
+        while batch.len() < BATCH_REQUESTS && self.position < self.requests {
+            self.file.read_exact(&mut bytes)?;
+            let next_read = self.next_reads.get(self.position as usize).copied().unwrap_or(u64::MAX);
+            batch.push(Request { next_read, ..unpack(&bytes) });
+            self.position += 1;
+        }
+        self.progress.set_position(self.position);
+        if batch.is_empty() {
+            self.progress.finish_and_clear();
+        }
+        Ok(())
+    }
+}
+
+fn pack(request: &Request) -> [u8; SPOOLED_BYTES] {
+    let mut bytes = [0; SPOOLED_BYTES];
+    bytes[..8].copy_from_slice(&request.seconds.to_le_bytes());
+    bytes[8..16].copy_from_slice(&request.id.to_le_bytes());
+    bytes[16..20].copy_from_slice(&request.size.to_le_bytes());
+    bytes[20..24].copy_from_slice(&request.client.unwrap_or(0).to_le_bytes());
+    bytes[24..].copy_from_slice(&[request.client.is_some().into(), request.operation as u8, request.group]);
+    bytes
+}
+
+fn unpack(bytes: &[u8; SPOOLED_BYTES]) -> Request {
+    use trace::bytes_at;
+    let operations = [Operation::Get, Operation::Set, Operation::Delete, Operation::Upload];
+    Request {
+        seconds: f64::from_le_bytes(bytes_at(bytes, 0)),
+        client: (bytes[24] != 0).then(|| u32::from_le_bytes(bytes_at(bytes, 20))),
+        operation: operations[usize::from(bytes[25])],
+        group: bytes[26],
+        ..Request::get(u64::from_le_bytes(bytes_at(bytes, 8)), u32::from_le_bytes(bytes_at(bytes, 16)))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_survey_gives_the_same_requests_with_their_next_reads() {
+        let mut file = tempfile::NamedTempFile::new().unwrap();
+        let rows = "time,key,size,op,client\n1,a,5,get,x\n2,ab,7,set,y\n3,a,5,get,x\n4,a,5,delete,x\n5,c,1,get,x\n";
+        file.write_all(rows.as_bytes()).unwrap();
+        let prefixes = || vec!["ab".to_owned(), "a".to_owned()];
+        let open = || Feed::open(file.path(), &ReadOptions::default(), 1.0, prefixes()).unwrap();
+        let mut expected = open().batch().unwrap().unwrap();
+        assert_eq!(expected.iter().map(|request| request.group).collect::<Vec<_>>(), [2, 1, 2, 2, 0]);
+
+        let mut feed = open();
+        let survey = feed.survey(true).unwrap();
+        assert_eq!((survey.requests, survey.footprint_bytes), (5, 13));
+        expected[0].next_read = 2;
+        assert_eq!(feed.batch().unwrap(), Some(expected));
+        assert_eq!(feed.batch().unwrap(), None);
+    }
+}

@@ -1,0 +1,168 @@
+//! `ripcache-bench sim`: replays a trace through the server's shard code and through exact references.
+
+mod cache;
+mod drive;
+mod feed;
+pub mod output;
+mod run;
+mod shard;
+
+use std::path::PathBuf;
+use std::time::Instant;
+
+use anyhow::{Context, ensure};
+use ripcache::internals::cache::{Insertion, PolicyKind, QueueKind, Strategy};
+use ripcache::internals::size;
+
+pub use cache::{Cache, Kind, Names, Request, Tally};
+pub use drive::{Model, drive};
+pub use feed::{Feed, Survey};
+pub use run::Label;
+use run::Run;
+pub use shard::ShardOptions;
+
+use crate::reference::Exact;
+use crate::trace::ReadOptions;
+use crate::units::{self, CacheSize};
+use crate::{table, tiers};
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// A trace, plain, gzip or zstd, or `-` for standard input
+    trace: PathBuf,
+    /// Cache sizes, in bytes (`4G`) or of the trace's footprint (`10%`). A size counts flash and memory
+    #[arg(long, required = true, value_delimiter = ',', value_name = "SIZES")]
+    size: Vec<CacheSize>,
+    /// Any of ripq, sipq, fifo
+    #[arg(long, value_delimiter = ',', value_name = "QUEUES", default_values_t = [Strategy::default().queue])]
+    queue: Vec<QueueKind>,
+    /// Any of lru, s2lru to s4lru, gdsf1 to gdsf4
+    #[arg(long, value_delimiter = ',', value_name = "POLICIES", value_parser = policy, default_values_t = [Strategy::default().policy])]
+    policy: Vec<PolicyKind>,
+    /// Any of asc-ip, head
+    #[arg(long, value_delimiter = ',', value_name = "INSERTIONS", default_values_t = [Strategy::default().insertion])]
+    insertion: Vec<Insertion>,
+    /// Exact references to run too: fifo, lru, s2lru to s4lru, lfu, gdsf1 to gdsf4, gdsf, asc-ip, belady,
+    /// infinite, or all
+    #[arg(long, value_delimiter = ',', value_name = "POLICIES", value_parser = references)]
+    exact: Vec<&'static [Exact]>,
+    /// Run the references without the server's shard
+    #[arg(long, requires = "exact", conflicts_with_all = ["queue", "policy", "insertion", "pools"])]
+    exact_only: bool,
+    /// The share of the requests, from the start, that fills the caches and is not counted
+    #[arg(long, value_name = "SHARE", value_parser = units::share, default_value = "0")]
+    warm_up: f64,
+    /// Keep this share of the keys, chosen by hash, and shrink the caches to match
+    #[arg(long, value_name = "SHARE", value_parser = units::share, default_value = "1")]
+    sample: f64,
+    /// Print one JSON object a run
+    #[arg(long)]
+    json: bool,
+    /// Print CSV
+    #[arg(long, conflicts_with = "json")]
+    csv: bool,
+    /// Also draw hit ratio against size
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["browser_size", "edge_size"])]
+    svg: Option<PathBuf>,
+    #[command(flatten)]
+    shard: ShardOptions,
+    #[command(flatten)]
+    tiers: tiers::TierOptions,
+    #[command(flatten)]
+    read: ReadOptions,
+}
+
+fn references(word: &str) -> Result<&'static [Exact], String> {
+    let is_named = |exact: &&Exact| exact.to_string().eq_ignore_ascii_case(word.trim());
+    match Exact::ALL.iter().find(is_named) {
+        Some(exact) => Ok(std::slice::from_ref(exact)),
+        None if word == "all" => Ok(&Exact::ALL),
+        None => Err(format!("choose from all, {}", Exact::ALL.map(|exact| exact.to_string()).join(", "))),
+    }
+}
+
+fn policy(word: &str) -> Result<PolicyKind, String> {
+    word.parse().map_err(|error| match references(word) {
+        Ok(_) => format!("{error}; for the reference, give --exact {word}"),
+        Err(_) => error,
+    })
+}
+
+impl Arguments {
+    fn kinds(&self) -> Vec<Kind> {
+        let mut kinds = Vec::new();
+        for &queue in self.queue.iter().filter(|_| !self.exact_only) {
+            for &policy in &self.policy {
+                let strategy = |&insertion| Strategy { queue, policy, insertion, ..Strategy::default() };
+                kinds.extend(self.insertion.iter().map(strategy).map(Kind::Shard));
+            }
+        }
+        kinds.extend(self.exact.concat().into_iter().map(Kind::Exact));
+        let mut seen = std::collections::HashSet::new();
+        kinds.retain(|kind| seen.insert(kind.names().to_string()));
+        kinds
+    }
+}
+
+pub fn run(arguments: &Arguments) -> anyhow::Result<()> {
+    let Arguments { sample, warm_up, .. } = *arguments;
+    ensure!(sample > 0.0, "--sample must be above zero");
+    ensure!(warm_up < 1.0, "--warm-up must leave some requests to count");
+    let (kinds, shard) = (arguments.kinds(), arguments.shard.for_sample(sample)?);
+    let has_belady = kinds.contains(&Kind::Exact(Exact::Belady));
+    ensure!(
+        !(has_belady && arguments.tiers.is_on()),
+        "belady cannot run in tiers, because the requests that reach a tier are not known ahead"
+    );
+
+    let started = Instant::now();
+    let prefixes = shard.pools.iter().map(|(prefix, _)| prefix.clone()).collect();
+    let mut feed = Feed::open(&arguments.trace, &arguments.read, sample, prefixes)?;
+    let needs_footprint = arguments.size.iter().copied().chain(arguments.tiers.sizes()).any(CacheSize::needs_footprint);
+    let survey = (needs_footprint || has_belady || warm_up > 0.0).then(|| feed.survey(has_belady)).transpose()?;
+    let Survey { requests, footprint_bytes } = survey.unwrap_or_default();
+    let warm_up_requests = (requests as f64 * warm_up) as u64;
+
+    let trace = feed.name.clone();
+    let label = |kind: Kind, size: &CacheSize| {
+        Label { trace: trace.clone(), names: kind.names(), size_bytes: size.bytes(footprint_bytes), sample }
+    };
+    let plans: Vec<_> =
+        arguments.size.iter().flat_map(|size| kinds.iter().map(|&kind| (kind, label(kind, size)))).collect();
+    let build = |kind: Kind, bytes: u64| kind.build((bytes as f64 * sample) as u64, &shard);
+
+    if arguments.tiers.is_on() {
+        let stacks = arguments.tiers.plans(&plans, footprint_bytes);
+        let outcomes = drive(&mut feed, warm_up_requests, &stacks, |plan| tiers::Stack::new(plan, &build))?;
+        ensure!(outcomes[0].requests > 0, feed.nothing_to_do());
+        return Ok(table::print(&match arguments {
+            Arguments { json: true, .. } => output::json_lines(&outcomes)?,
+            Arguments { csv: true, .. } => tiers::csv(&outcomes)?,
+            _ => tiers::tables(&outcomes),
+        })?);
+    }
+
+    let outcomes = drive(&mut feed, warm_up_requests, &plans, |(kind, label)| {
+        Ok(Run::new(build(*kind, label.size_bytes)?, label.clone()))
+    })?;
+    let reads = outcomes[0].requests;
+    ensure!(reads > 0, feed.nothing_to_do());
+    table::print(&match arguments {
+        Arguments { json: true, .. } => output::json_lines(&outcomes)?,
+        Arguments { csv: true, .. } => output::csv(output::CSV_COLUMNS, &outcomes)?,
+        _ => {
+            let footprint = survey.map(|_| format!(", footprint {}", size::human(footprint_bytes)));
+            format!("{trace}: {reads} reads counted{}\n\n{}", footprint.unwrap_or_default(), output::table(&outcomes))
+        }
+    })?;
+    let seconds = started.elapsed().as_secs_f64();
+    if seconds >= 1.0 {
+        let millions = (requests.max(reads) * plans.len() as u64) as f64 / 1e6;
+        eprintln!("simulated {millions:.1} M requests in {seconds:.1} s ({:.2} M a second)", millions / seconds);
+    }
+    if let Some(path) = &arguments.svg {
+        let svg = output::chart(&trace, &outcomes).svg();
+        std::fs::write(path, svg).with_context(|| format!("cannot write {}", path.display()))?;
+    }
+    Ok(())
+}
