@@ -5,8 +5,14 @@ use std::process::ExitCode;
 use clap::{Parser, Subcommand};
 
 mod chart;
+mod generate;
 mod load;
+mod reference;
+mod sim;
+mod table;
+mod tiers;
 mod trace;
+mod units;
 
 #[derive(Parser)]
 #[command(name = "ripcache-bench", version, about)]
@@ -19,6 +25,10 @@ struct Arguments {
 enum Command {
     /// Send requests to a running server, check its values and report rates and latencies
     Load(Box<load::Arguments>),
+    /// Replay a trace through the server's cache code and through exact policies
+    Sim(Box<sim::Arguments>),
+    /// Write a seeded workload as a trace
+    Gen(Box<generate::Arguments>),
     /// Answer gets and store nothing: the ceiling that `compare` measures against
     #[command(hide = true)]
     Ceiling(load::ceiling::Arguments),
@@ -27,6 +37,8 @@ enum Command {
 fn main() -> ExitCode {
     let outcome = match Arguments::parse().command {
         Command::Load(arguments) => load::run(&arguments),
+        Command::Sim(arguments) => sim::run(&arguments),
+        Command::Gen(arguments) => generate::run(&arguments),
         Command::Ceiling(arguments) => load::ceiling::run(&arguments),
     };
     match outcome {

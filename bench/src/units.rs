@@ -26,7 +26,8 @@ pub fn share(text: &str) -> Result<f64, String> {
 pub fn count(text: &str) -> Result<u64, String> {
     let digits = text.trim().replace('_', "").to_ascii_lowercase();
     let scaled = |(suffix, factor)| Some((digits.strip_suffix(suffix)?, factor));
-    let (number, factor) = [('k', 1e3), ('m', 1e6), ('g', 1e9)].into_iter().find_map(scaled).unwrap_or((&digits, 1.0));
+    let (number, factor) =
+        [('k', 1e3), ('m', 1e6), ('g', 1e9)].into_iter().find_map(scaled).unwrap_or((&digits, 1.0));
     match number.parse::<f64>().map(|number| number * factor) {
         Ok(value) if (1.0..1e15).contains(&value) => Ok(value.round() as u64),
         _ => Err(format!("{text:?} is not a count of 1 or more, such as 5000, 200k or 20M")),

@@ -10,7 +10,8 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 use crate::units;
 
 /// Share, median and sigma of log-normal sizes: icons and scripts, pictures, and pieces of video.
-const CDN_MIXTURE: [(f64, f64, f64); 3] = [(0.30, 1500.0, 1.0), (0.67, 20_000.0, 1.1), (0.03, 300_000.0, 0.8)];
+const CDN_MIXTURE: [(f64, f64, f64); 3] =
+    [(0.30, 1500.0, 1.0), (0.67, 20_000.0, 1.1), (0.03, 300_000.0, 0.8)];
 /// Under the server's default limit on values.
 const CDN_BYTES_MAX: f64 = 1_000_000.0;
 
@@ -29,10 +30,15 @@ impl FromStr for Sizes {
             return Ok(Self::Cdn);
         }
         if let Some((median, sigma)) = text.split_once('~') {
-            return Ok(Self::LogNormal { median_bytes: units::object_bytes(median)?, sigma: exponent(sigma)? });
+            return Ok(Self::LogNormal {
+                median_bytes: units::object_bytes(median)?,
+                sigma: exponent(sigma)?,
+            });
         }
         let (least, most) = text.split_once('-').unwrap_or((text, text));
-        let bytes = |text| units::object_bytes(text).map_err(|error| format!("{error}; or write cdn, 1K-64K or 8K~1.5"));
+        let bytes = |text| {
+            units::object_bytes(text).map_err(|error| format!("{error}; or write cdn, 1K-64K or 8K~1.5"))
+        };
         let (least, most) = (bytes(least)?, bytes(most)?);
         Ok(Self::Uniform(least.min(most), least.max(most)))
     }
@@ -96,7 +102,8 @@ impl FromStr for Flow {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let mut population = Population { objects: 1_000_000, alpha: 0.8, sizes: Sizes::Cdn, prefix: String::new() };
+        let mut population =
+            Population { objects: 1_000_000, alpha: 0.8, sizes: Sizes::Cdn, prefix: String::new() };
         let mut weight = 1.0;
         for part in text.split(',') {
             match part.trim().split_once('=') {
@@ -108,7 +115,9 @@ impl FromStr for Flow {
                     let number = text.parse().ok().filter(|weight| (1e-9..1e9).contains(weight));
                     weight = number.ok_or_else(|| format!("the weight {text:?} is not a positive number"))?;
                 }
-                _ => return Err(format!("{part:?} is none of prefix=, objects=, alpha=, sizes= and weight=")),
+                _ => {
+                    return Err(format!("{part:?} is none of prefix=, objects=, alpha=, sizes= and weight="));
+                }
             }
         }
         Ok(Self { population, weight })

@@ -97,19 +97,23 @@ impl Plain {
     /// `object` turns a request's position and its drawn rank into an object's number.
     fn write_mapped(&self, object: impl Fn(u64, u64) -> u64) -> anyhow::Result<()> {
         let popularity = self.population.popularity();
-        self.common.write(&[&self.population], |position, random| (0, object(position, popularity.sample(random) as u64)))
+        self.common.write(&[&self.population], |position, random| {
+            (0, object(position, popularity.sample(random) as u64))
+        })
     }
 }
 
 impl Scans {
     pub fn write(&self) -> anyhow::Result<()> {
         let period = ((self.scan_length as f64 / self.scan_share) as u64).max(self.scan_length);
-        self.plain.write_mapped(|position, rank| match (position % period).checked_sub(period - self.scan_length) {
-            Some(step) => {
-                let earlier_scans = if self.repeat { 0 } else { position / period };
-                self.plain.population.objects + 1 + earlier_scans * self.scan_length + step
+        self.plain.write_mapped(|position, rank| {
+            match (position % period).checked_sub(period - self.scan_length) {
+                Some(step) => {
+                    let earlier_scans = if self.repeat { 0 } else { position / period };
+                    self.plain.population.objects + 1 + earlier_scans * self.scan_length + step
+                }
+                None => rank,
             }
-            None => rank,
         })
     }
 }
@@ -119,7 +123,9 @@ impl Shifting {
         let lifetime = self.lifetime.unwrap_or(self.plain.common.requests.div_ceil(4));
         self.plain.write_mapped(|position, rank| {
             let head_start = if self.abrupt { 0 } else { xxh3_64(&rank.to_le_bytes()) % lifetime };
-            ((position + head_start) / lifetime).wrapping_mul(self.plain.population.objects).wrapping_add(rank)
+            ((position + head_start) / lifetime)
+                .wrapping_mul(self.plain.population.objects)
+                .wrapping_add(rank)
         })
     }
 }
@@ -152,10 +158,12 @@ impl Common {
         populations: &[&Population],
         mut draw: impl FnMut(u64, &mut Random) -> (usize, u64),
     ) -> anyhow::Result<()> {
-        let mut writer = Writer::create(&self.output, ExtraColumns { operation: false, client: self.clients.is_some() })?;
+        let mut writer =
+            Writer::create(&self.output, ExtraColumns { operation: false, client: self.clients.is_some() })?;
         let mut random = Random::seed_from_u64(self.seed);
         let mut latest = rustc_hash::FxHashMap::<u64, Vec<(usize, u64)>>::default();
-        let progress = (self.output.as_os_str() != "-").then(|| trace::progress_bar("writing", Some(self.requests)));
+        let progress =
+            (self.output.as_os_str() != "-").then(|| trace::progress_bar("writing", Some(self.requests)));
         let mut key = Vec::new();
         for position in 0..self.requests {
             let mut drawn = draw(position, &mut random);

@@ -25,7 +25,15 @@ pub struct Request {
 
 impl Request {
     pub fn get(id: u64, size: u32) -> Self {
-        Self { seconds: 0.0, id, size, operation: Operation::Get, group: 0, client: None, next_read: u64::MAX }
+        Self {
+            seconds: 0.0,
+            id,
+            size,
+            operation: Operation::Get,
+            group: 0,
+            client: None,
+            next_read: u64::MAX,
+        }
     }
 }
 

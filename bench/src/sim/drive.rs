@@ -28,7 +28,8 @@ pub fn drive<P: Sync, M: Model>(
         let start = |thread| {
             let (sender, batches) = sync_channel(BATCHES_AHEAD);
             let build = &build;
-            let models = move || plans.iter().skip(thread).step_by(threads).map(build).collect::<Result<_, _>>();
+            let models =
+                move || plans.iter().skip(thread).step_by(threads).map(build).collect::<Result<_, _>>();
             (sender, scope.spawn(move || work(models()?, &batches, warm_up_requests)))
         };
         let (senders, workers): (Vec<_>, Vec<_>) = (0..threads).map(start).unzip();
@@ -42,7 +43,8 @@ pub fn drive<P: Sync, M: Model>(
         drop(senders);
         let mut outcomes = Vec::new();
         for worker in workers {
-            outcomes.push(worker.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))?.into_iter());
+            outcomes
+                .push(worker.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))?.into_iter());
         }
         Ok((0..plans.len()).filter_map(|plan| outcomes[plan % threads].next()).collect())
     })

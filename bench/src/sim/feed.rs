@@ -43,8 +43,19 @@ struct Spool {
 }
 
 impl Feed {
-    pub fn open(path: &Path, options: &ReadOptions, sample: f64, prefixes: Vec<String>) -> anyhow::Result<Self> {
-        Ok(Self { name: trace::name(path), reader: Reader::open(path, options)?, sample, prefixes, spool: None })
+    pub fn open(
+        path: &Path,
+        options: &ReadOptions,
+        sample: f64,
+        prefixes: Vec<String>,
+    ) -> anyhow::Result<Self> {
+        Ok(Self {
+            name: trace::name(path),
+            reader: Reader::open(path, options)?,
+            sample,
+            prefixes,
+            spool: None,
+        })
     }
 
     /// Reads the whole trace, after which `batch` starts from its beginning.
@@ -105,7 +116,8 @@ impl Feed {
             if id.wrapping_mul(0x9e37_79b9_7f4a_7c15) > kept_max || record.operation == Operation::Upload {
                 continue;
             }
-            let matching = (1..).zip(&self.prefixes).filter(|(_, prefix)| record.key.starts_with(prefix.as_bytes()));
+            let matching =
+                (1..).zip(&self.prefixes).filter(|(_, prefix)| record.key.starts_with(prefix.as_bytes()));
             batch.push(Request {
                 seconds: record.seconds,
                 operation: record.operation,
@@ -164,7 +176,8 @@ mod tests {
     #[test]
     fn a_survey_gives_the_same_requests_with_their_next_reads() {
         let mut file = tempfile::NamedTempFile::new().unwrap();
-        let rows = "time,key,size,op,client\n1,a,5,get,x\n2,ab,7,set,y\n3,a,5,get,x\n4,a,5,delete,x\n5,c,1,get,x\n";
+        let rows =
+            "time,key,size,op,client\n1,a,5,get,x\n2,ab,7,set,y\n3,a,5,get,x\n4,a,5,delete,x\n5,c,1,get,x\n";
         file.write_all(rows.as_bytes()).unwrap();
         let prefixes = || vec!["ab".to_owned(), "a".to_owned()];
         let open = || Feed::open(file.path(), &ReadOptions::default(), 1.0, prefixes()).unwrap();

@@ -118,14 +118,19 @@ pub fn run(arguments: &Arguments) -> anyhow::Result<()> {
     let started = Instant::now();
     let prefixes = shard.pools.iter().map(|(prefix, _)| prefix.clone()).collect();
     let mut feed = Feed::open(&arguments.trace, &arguments.read, sample, prefixes)?;
-    let needs_footprint = arguments.size.iter().copied().chain(arguments.tiers.sizes()).any(CacheSize::needs_footprint);
-    let survey = (needs_footprint || has_belady || warm_up > 0.0).then(|| feed.survey(has_belady)).transpose()?;
+    let needs_footprint =
+        arguments.size.iter().copied().chain(arguments.tiers.sizes()).any(CacheSize::needs_footprint);
+    let survey =
+        (needs_footprint || has_belady || warm_up > 0.0).then(|| feed.survey(has_belady)).transpose()?;
     let Survey { requests, footprint_bytes } = survey.unwrap_or_default();
     let warm_up_requests = (requests as f64 * warm_up) as u64;
 
     let trace = feed.name.clone();
-    let label = |kind: Kind, size: &CacheSize| {
-        Label { trace: trace.clone(), names: kind.names(), size_bytes: size.bytes(footprint_bytes), sample }
+    let label = |kind: Kind, size: &CacheSize| Label {
+        trace: trace.clone(),
+        names: kind.names(),
+        size_bytes: size.bytes(footprint_bytes),
+        sample,
     };
     let plans: Vec<_> =
         arguments.size.iter().flat_map(|size| kinds.iter().map(|&kind| (kind, label(kind, size)))).collect();
@@ -152,13 +157,20 @@ pub fn run(arguments: &Arguments) -> anyhow::Result<()> {
         Arguments { csv: true, .. } => output::csv(output::CSV_COLUMNS, &outcomes)?,
         _ => {
             let footprint = survey.map(|_| format!(", footprint {}", size::human(footprint_bytes)));
-            format!("{trace}: {reads} reads counted{}\n\n{}", footprint.unwrap_or_default(), output::table(&outcomes))
+            format!(
+                "{trace}: {reads} reads counted{}\n\n{}",
+                footprint.unwrap_or_default(),
+                output::table(&outcomes)
+            )
         }
     })?;
     let seconds = started.elapsed().as_secs_f64();
     if seconds >= 1.0 {
         let millions = (requests.max(reads) * plans.len() as u64) as f64 / 1e6;
-        eprintln!("simulated {millions:.1} M requests in {seconds:.1} s ({:.2} M a second)", millions / seconds);
+        eprintln!(
+            "simulated {millions:.1} M requests in {seconds:.1} s ({:.2} M a second)",
+            millions / seconds
+        );
     }
     if let Some(path) = &arguments.svg {
         let svg = output::chart(&trace, &outcomes).svg();

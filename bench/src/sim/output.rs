@@ -49,7 +49,9 @@ pub fn json_lines(rows: &[impl Serialize]) -> serde_json::Result<String> {
 pub fn csv(header: &str, rows: &[impl Serialize]) -> serde_json::Result<String> {
     let cell = |value: &Value| match value {
         Value::Null => String::new(),
-        Value::String(text) if text.contains([',', '"', '\r', '\n']) => format!("\"{}\"", text.replace('"', "\"\"")),
+        Value::String(text) if text.contains([',', '"', '\r', '\n']) => {
+            format!("\"{}\"", text.replace('"', "\"\""))
+        }
         Value::String(text) => text.clone(),
         number => number.to_string(),
     };

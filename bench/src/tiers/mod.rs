@@ -75,7 +75,10 @@ impl TierOptions {
             routing,
             clients: self.clients,
         };
-        origins.iter().flat_map(|origin| self.edge_routing.iter().map(|&routing| plan(origin, routing))).collect()
+        origins
+            .iter()
+            .flat_map(|origin| self.edge_routing.iter().map(|&routing| plan(origin, routing)))
+            .collect()
     }
 }
 
@@ -137,7 +140,10 @@ pub struct Stack {
 }
 
 impl Stack {
-    pub fn new(plan: &Plan, build: &impl Fn(Kind, u64) -> anyhow::Result<Box<dyn Cache>>) -> anyhow::Result<Self> {
+    pub fn new(
+        plan: &Plan,
+        build: &impl Fn(Kind, u64) -> anyhow::Result<Box<dyn Cache>>,
+    ) -> anyhow::Result<Self> {
         let edges = (0..plan.edges).map(|_| build(plan.kind, plan.edge_bytes.unwrap_or(0)));
         Ok(Self {
             plan: plan.clone(),
@@ -224,7 +230,8 @@ impl Model for Stack {
             objects: meter.objects.len(),
             requested_bytes: meter.tally.requested_bytes,
         });
-        let written = self.edges.iter().chain([&self.origin]).map(|cache| Some(cache.stats()?.device.written_bytes));
+        let written =
+            self.edges.iter().chain([&self.origin]).map(|cache| Some(cache.stats()?.device.written_bytes));
         Outcome {
             edge_routing: plan.edge_bytes.map(|_| plan.routing),
             requests,

@@ -48,7 +48,11 @@ pub fn csv(outcomes: &[Outcome]) -> serde_json::Result<String> {
         tier: &'a Tier,
     }
     let rows = outcomes.iter().flat_map(|outcome| {
-        outcome.tiers.iter().map(|tier| Row { label: &outcome.label, edge_routing: outcome.edge_routing, tier })
+        outcome.tiers.iter().map(|tier| Row {
+            label: &outcome.label,
+            edge_routing: outcome.edge_routing,
+            tier,
+        })
     });
     let header = "trace,queue,policy,insertion,size_bytes,sample,edge_routing,tier,caches,cache_bytes,requests,\
         hits,traffic_share,hit_ratio,byte_hit_ratio,objects,requested_bytes";

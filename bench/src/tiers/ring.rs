@@ -9,7 +9,8 @@ pub struct Ring(Vec<(u64, u16)>);
 
 impl Ring {
     pub fn new(nodes: u16) -> Self {
-        let point = |node: u16, point: u16| (xxh3_64(&[node.to_le_bytes(), point.to_le_bytes()].concat()), node);
+        let point =
+            |node: u16, point: u16| (xxh3_64(&[node.to_le_bytes(), point.to_le_bytes()].concat()), node);
         let mut points: Vec<_> =
             (0..nodes).flat_map(|node| (0..POINTS_A_NODE).map(move |number| point(node, number))).collect();
         points.sort_unstable();

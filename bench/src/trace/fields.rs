@@ -35,7 +35,10 @@ fn number(field: &[u8]) -> Result<f64, &'static str> {
 /// Whether the field is like `1,234` or `1.234`, whose mark may set off thousands or decimals.
 fn has_lone_group(field: &[u8], mark: u8) -> bool {
     let Some((whole, [found, group @ ..])) = field.split_last_chunk::<4>() else { return false };
-    *found == mark && whole.len() <= 3 && digits(whole).is_some_and(|whole| whole > 0) && digits(group).is_some()
+    *found == mark
+        && whole.len() <= 3
+        && digits(whole).is_some_and(|whole| whole > 0)
+        && digits(group).is_some()
 }
 
 #[inline]
@@ -112,14 +115,19 @@ pub fn operation(field: &[u8]) -> Result<Operation, String> {
     let is_any = |words: &[&str]| words.iter().any(|word| field.eq_ignore_ascii_case(word.as_bytes()));
     if is_any(&["get", "gets", "read", "r", "head"]) {
         Ok(Operation::Get)
-    } else if is_any(&["set", "add", "replace", "cas", "append", "prepend", "incr", "decr", "put", "write", "w"]) {
+    } else if is_any(&[
+        "set", "add", "replace", "cas", "append", "prepend", "incr", "decr", "put", "write", "w",
+    ]) {
         Ok(Operation::Set)
     } else if is_any(&["delete", "del", "purge"]) {
         Ok(Operation::Delete)
     } else if is_any(&["upload"]) {
         Ok(Operation::Upload)
     } else {
-        Err(format!("the operation {} is not get, set, delete or upload; --columns can skip it", shown(field)))
+        Err(format!(
+            "the operation {} is not get, set, delete or upload; --columns can skip it",
+            shown(field)
+        ))
     }
 }
 
@@ -129,7 +137,9 @@ mod tests {
 
     #[test]
     fn sizes_are_read_as_spreadsheets_write_them() {
-        for text in ["12300", "12300.0", "1.23E+04", "12,300", "12\u{a0}300", "12.300,00", "12,300.00", "12300,0"] {
+        for text in
+            ["12300", "12300.0", "1.23E+04", "12,300", "12\u{a0}300", "12.300,00", "12,300.00", "12300,0"]
+        {
             assert_eq!(size(text.as_bytes(), b','), Ok(12_300), "{text}");
         }
         assert_eq!(size(b"1.234.567", b';'), Ok(1_234_567));

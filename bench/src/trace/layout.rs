@@ -24,7 +24,10 @@ pub enum Column {
 const NAMES: [(Column, &str); 5] = [
     (Column::Time, "time timestamp ts seconds times timeseconds relativeunix clocktime datetime"),
     (Column::Key, "key cachekey objid objectid object hashedpathquery hashedhostpathquery url uri path id"),
-    (Column::Size, "size sizebytes sizeb objsize objectsize responsesize valuesize bytes contentlength length"),
+    (
+        Column::Size,
+        "size sizebytes sizeb objsize objectsize responsesize valuesize bytes contentlength length",
+    ),
     (Column::Operation, "operation op"),
     (Column::Client, "client clientid clientip user userid"),
 ];
@@ -128,13 +131,16 @@ pub fn detect(head: &[u8], options: &ReadOptions) -> anyhow::Result<Layout> {
 
     let formats = [Format::TencentPhoto, Format::Twitter, Format::Webcachesim, Format::Csv];
     let is_allowed = |format: &Format| options.trace_format.is_none_or(|given| given == *format);
-    let as_data =
-        |reading: &Reading| formats.iter().filter(|format| is_allowed(format)).find_map(|&format| reading.as_format(format));
+    let as_data = |reading: &Reading| {
+        formats.iter().filter(|format| is_allowed(format)).find_map(|&format| reading.as_format(format))
+    };
     // A title may name a key and a size too, so the header is the last such line above the data.
     let has_digit = |reading: &Reading| reading.fields.iter().any(|field| fields::seconds(field).is_ok());
     let headers = || readings.iter().filter(|reading| !has_digit(reading)).filter_map(Reading::as_header);
     let is_followed_by_data = |header: &Layout| {
-        let mut below = readings.iter().filter(|row| row.separator == header.separator && row.line > header.opening_lines);
+        let mut below = readings
+            .iter()
+            .filter(|row| row.separator == header.separator && row.line > header.opening_lines);
         below.next().is_some_and(has_digit)
     };
     let complete = || headers().filter(|header| header.size.is_some());
@@ -142,11 +148,14 @@ pub fn detect(head: &[u8], options: &ReadOptions) -> anyhow::Result<Layout> {
     let header = header.filter(|_| is_allowed(&Format::Csv));
     // One line above a header may look like data by chance; more than that are data.
     let data: Vec<_> = readings.iter().filter_map(as_data).collect();
-    let rows_above = |header: &Layout| data.iter().filter(|row| row.opening_lines < header.opening_lines).count();
+    let rows_above =
+        |header: &Layout| data.iter().filter(|row| row.opening_lines < header.opening_lines).count();
     if let Some(header) = header.filter(|header| rows_above(header) <= 2) {
         return Ok(header);
     }
-    if let Some(header) = headers().find(|header| header.size.is_none() && header.separator != b' ' && rows_above(header) == 0) {
+    if let Some(header) =
+        headers().find(|header| header.size.is_none() && header.separator != b' ' && rows_above(header) == 0)
+    {
         if options.object_size.is_some() {
             return Ok(header);
         }
@@ -154,7 +163,9 @@ pub fn detect(head: &[u8], options: &ReadOptions) -> anyhow::Result<Layout> {
     }
     match data.into_iter().next() {
         // Columns under names that are not known could be in any order.
-        Some(layout) if !has_unknown_header(&readings, &layout) || options.trace_format.is_some() => Ok(layout),
+        Some(layout) if !has_unknown_header(&readings, &layout) || options.trace_format.is_some() => {
+            Ok(layout)
+        }
         _ if head.contains(&0) => bail!("this is neither text nor an oracleGeneral trace"),
         _ => bail!(
             "line {}: cannot tell the columns from {}; name them time, key and size in a header, or give --columns",
@@ -173,7 +184,8 @@ fn has_unknown_header(readings: &[Reading], layout: &Layout) -> bool {
 
 fn from_columns(readings: &[Reading], options: &ReadOptions) -> anyhow::Result<Layout> {
     let columns = &options.columns;
-    if !columns.contains(&Column::Key) || !(columns.contains(&Column::Size) || options.object_size.is_some()) {
+    if !columns.contains(&Column::Key) || !(columns.contains(&Column::Size) || options.object_size.is_some())
+    {
         bail!("--columns needs a key, and a size unless --object-size is given");
     }
     let mut wide_enough = readings.iter().filter(|reading| reading.fields.len() >= columns.len());

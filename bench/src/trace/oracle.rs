@@ -11,7 +11,9 @@ const RECORD_BYTES: usize = 24;
 /// The format has no mark, but no text has a small number or "never" in every 24 bytes.
 pub fn recognises(head: &[u8]) -> bool {
     let (records, _) = head.as_chunks::<RECORD_BYTES>();
-    let is_plausible = |record: &[u8; RECORD_BYTES]| matches!(i64::from_le_bytes(bytes_at(record, 16)), -2..0x100_0000_0000 | i64::MAX);
+    let is_plausible = |record: &[u8; RECORD_BYTES]| {
+        matches!(i64::from_le_bytes(bytes_at(record, 16)), -2..0x100_0000_0000 | i64::MAX)
+    };
     !records.is_empty() && records.iter().all(is_plausible) && head.iter().any(|&byte| byte != 0)
 }
 
@@ -32,7 +34,9 @@ impl Oracle {
         }
         self.records += 1;
         let mut record = [0; RECORD_BYTES];
-        self.input.read_exact(&mut record).with_context(|| format!("record {} is cut short", self.records))?;
+        self.input
+            .read_exact(&mut record)
+            .with_context(|| format!("record {} is cut short", self.records))?;
         Ok(Some(Record {
             seconds: u32::from_le_bytes(bytes_at(&record, 0)).into(),
             key: self.key.format(u64::from_le_bytes(bytes_at(&record, 4))).as_bytes(),

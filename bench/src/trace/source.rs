@@ -55,7 +55,9 @@ pub fn decompress(input: Input) -> anyhow::Result<Input> {
         }
         [0xfd, b'7', b'z', b'X', b'Z', ..] => bail!("this is an xz file; pipe it in with `xz -dc`"),
         [b'B', b'Z', b'h', _, b'1', b'A', ..] => bail!("this is a bzip2 file; pipe it in with `bzip2 -dc`"),
-        [b'P', b'K', 3, 4, ..] => bail!("this is a zip archive or a spreadsheet; unpack it, or save it as CSV"),
+        [b'P', b'K', 3, 4, ..] => {
+            bail!("this is a zip archive or a spreadsheet; unpack it, or save it as CSV")
+        }
         _ => input,
     })
 }

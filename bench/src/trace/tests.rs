@@ -118,7 +118,8 @@ fn a_bad_row_is_reported_with_its_line() {
 fn unknown_columns_are_never_guessed() {
     let text = "wann,gewicht,was\n1,100,7\n";
     assert!(rows(text).unwrap_err().contains("--columns"));
-    let options = ReadOptions { columns: vec![Column::Time, Column::Size, Column::Key], ..Default::default() };
+    let options =
+        ReadOptions { columns: vec![Column::Time, Column::Size, Column::Key], ..Default::default() };
     assert_eq!(rows_with(text, &options), Ok(vec![(1.0, "7".into(), 100)]));
 
     assert!(rows("time,key,size (KB)\n1,a,3\n").unwrap_err().contains("no column is named size"));

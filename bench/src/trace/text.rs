@@ -46,7 +46,9 @@ impl Text {
                         eprintln!("{}: line {}: {fault}", self.name, self.rows.line());
                     }
                 }
-                Err(fault) => bail!("line {}: {fault} (--skip-bad-rows goes past such rows)", self.rows.line()),
+                Err(fault) => {
+                    bail!("line {}: {fault} (--skip-bad-rows goes past such rows)", self.rows.line())
+                }
             }
         }
         if self.bad_rows > 0 {
@@ -58,7 +60,8 @@ impl Text {
     /// A comment, a code fence, or the header again where files were joined.
     fn is_remark(&self) -> bool {
         let first = self.rows.field(0);
-        let without_mark = self.rows.fields().map(|field| field.strip_prefix(b"\xef\xbb\xbf").unwrap_or(field));
+        let without_mark =
+            self.rows.fields().map(|field| field.strip_prefix(b"\xef\xbb\xbf").unwrap_or(field));
         first.starts_with(b"# ") || first.starts_with(b"```") || without_mark.eq(&self.layout.header)
     }
 
@@ -78,9 +81,12 @@ impl Text {
             return Err(format!("there are {width} fields under a header of {}", layout.header.len()));
         }
         needed(layout.key, "key")?;
-        let operation = layout.operation.map_or(Ok(Operation::Get), |column| fields::operation(field(column)))?;
+        let operation =
+            layout.operation.map_or(Ok(Operation::Get), |column| fields::operation(field(column)))?;
         let mut size = match layout.size {
-            Some(column) if matches!(operation, Operation::Get | Operation::Set) || !field(column).is_empty() => {
+            Some(column)
+                if matches!(operation, Operation::Get | Operation::Set) || !field(column).is_empty() =>
+            {
                 fields::size(needed(column, "size")?, layout.separator)?
             }
             _ => 0,
