@@ -6,7 +6,7 @@ cd "$(dirname "$0")/.."
 
 packages=(
   build-essential pkg-config git openssl shellcheck
-  memcached libmemcached-tools fio nginx-light nutcracker prometheus chromium
+  memcached libmemcached-tools fio nginx-light nutcracker prometheus chromium node-typescript eslint
   python3-pymemcache python3-binary-memcached python3-pylibmc php-cli php-memcached ruby-dalli
 )
 spdk_packages=(libclang-dev qemu-system-x86 linux-image-amd64 busybox-static cpio kmod)
@@ -69,6 +69,15 @@ if have shellcheck; then
   shellcheck .ci/run scripts/*.sh
 else
   skipped+=("shellcheck: it is not installed")
+fi
+
+step "The status page's script"
+if have tsc && have eslint; then
+  tsc --project appliance/admin/page
+  # A Node.js that is not Debian's does not look where Debian keeps its modules.
+  NODE_PATH=/usr/share/nodejs eslint appliance/admin/page
+else
+  skipped+=("tsc and eslint: they are not installed")
 fi
 
 step "Clippy"

@@ -1,5 +1,83 @@
 //! HTTP for operators: metrics, health, the status page and the upload feed.
+//!
+//! It runs on a thread of its own, which sleeps until asked, and reaches the workers only for snapshots.
 
+mod connections;
+mod exposition;
+mod figures;
+mod guard;
+mod latency;
+mod metrics;
+mod reply;
+mod routes;
 mod settings;
+mod uploads;
 
+use std::io;
+use std::net::TcpListener;
+use std::rc::Rc;
+use std::thread::JoinHandle;
+
+use tokio::sync::oneshot;
+use tracing::{info, warn};
+
+pub use figures::Sources;
 pub use settings::*;
+
+/// The admin server's part of the memory budget: its connections, their bodies, and one snapshot.
+pub const MEMORY_BYTES: usize =
+    connections::MEMORY_BYTES + uploads::BODY_BYTES_MAX + reply::UNSENT_BYTES_MAX + (1 << 20);
+
+/// Stops and joins the thread when dropped.
+pub struct Admin(Option<(oneshot::Sender<()>, JoinHandle<()>)>);
+
+impl Admin {
+    /// `None` when the default address is taken: someone who only replaced memcached still gets a cache.
+    pub fn start(settings: &AdminSettings, sources: Sources) -> Result<Option<Self>, String> {
+        let address = settings.address;
+        let advice = "choose another address with --admin ADDRESS, or use --admin off";
+        match TcpListener::bind(address) {
+            Ok(listener) => Self::spawn(listener, settings.clone(), sources)
+                .map(Some)
+                .map_err(|error| format!("starting the admin server: {error}")),
+            Err(error) if settings.chosen => {
+                Err(format!("admin: cannot listen on {address}: {error}; {advice}"))
+            }
+            Err(error) => {
+                warn!("no status page or metrics: cannot listen on {address}: {error}; {advice}");
+                Ok(None)
+            }
+        }
+    }
+
+    fn spawn(listener: TcpListener, settings: AdminSettings, sources: Sources) -> io::Result<Self> {
+        info!("admin on http://{}", listener.local_addr()?);
+        let runtime = tokio::runtime::Builder::new_current_thread()
+            .enable_all()
+            .max_blocking_threads(1)
+            .thread_name("admin-figures")
+            .build()?;
+        listener.set_nonblocking(true)?;
+        let listener = {
+            let _context = runtime.enter();
+            tokio::net::TcpListener::from_std(listener)?
+        };
+        let (stop, stopped) = oneshot::channel();
+        let thread = std::thread::Builder::new().name("admin".to_owned()).spawn(move || {
+            let routes = Rc::new(routes::Routes::new(settings, sources));
+            let tasks = tokio::task::LocalSet::new();
+            tasks.spawn_local(connections::accept(listener, routes));
+            let _ = tasks.block_on(&runtime, stopped);
+        })?;
+        Ok(Self(Some((stop, thread))))
+    }
+}
+
+impl Drop for Admin {
+    fn drop(&mut self) {
+        if let Some((stop, thread)) = self.0.take() {
+            drop(stop);
+            let _ = thread.join();
+        }
+    }
+}

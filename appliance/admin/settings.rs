@@ -4,9 +4,6 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
 pub const DEFAULT_ADDRESS: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 9150);
 
-/// The admin server's part of the memory budget.
-pub const MEMORY_BYTES: usize = 4 << 20;
-
 #[derive(Clone, PartialEq, Eq)]
 pub struct AdminSettings {
     pub address: SocketAddr,

@@ -1,0 +1,89 @@
+//! Everything that the routes report, gathered once for all who wait for it.
+
+use std::rc::Rc;
+use std::time::Duration;
+
+use serde::Serialize;
+use tokio::sync::Mutex;
+use tokio::task::{JoinError, spawn_blocking};
+use tokio::time::{Instant, sleep_until};
+
+use crate::curves::Curves;
+use crate::origin::{Origin, OriginStats};
+use crate::server::{Handle, Snapshot};
+
+/// However many clients ask, the workers are interrupted no more often than this.
+const SNAPSHOT_GAP: Duration = Duration::from_millis(20);
+
+/// The parts of the server that have figures.
+#[derive(Clone)]
+pub struct Sources {
+    pub server: Handle,
+    pub curves: Curves,
+    pub origin: Option<Origin>,
+}
+
+/// The body of `/stats`.
+#[derive(Serialize)]
+pub struct Figures {
+    pub version: &'static str,
+    pub healthy: bool,
+    pub faults: Vec<String>,
+    pub hit_ratio: f64,
+    pub byte_hit_ratio: f64,
+    pub write_amplification: f64,
+    pub prefetch_pending: u64,
+    /// Bytes fetched from the origin that no client has asked for.
+    pub prefetch_extra_bytes: u64,
+    #[serde(flatten)]
+    pub server: Snapshot,
+    pub origin: Option<OriginStats>,
+}
+
+impl Figures {
+    fn new(server: Snapshot, origin: Option<OriginStats>) -> Self {
+        let (faults, cache) = (server.faults(), &server.cache);
+        Self {
+            version: env!("CARGO_PKG_VERSION"),
+            healthy: faults.is_empty(),
+            faults,
+            hit_ratio: cache.traffic.hit_ratio(),
+            byte_hit_ratio: cache.traffic.byte_hit_ratio(),
+            write_amplification: cache.device.write_amplification(),
+            prefetch_pending: cache.prefetch.pending(),
+            prefetch_extra_bytes: origin
+                .as_ref()
+                .map_or(0, |origin| origin.extra_bytes(cache.prefetch.used_bytes)),
+            server,
+            origin,
+        }
+    }
+}
+
+pub struct Gatherer {
+    pub sources: Sources,
+    /// The last figures, and when their gathering began.
+    last: Mutex<Option<(Instant, Rc<Figures>)>>,
+}
+
+impl Gatherer {
+    pub fn new(sources: Sources) -> Self {
+        Self { sources, last: Mutex::new(None) }
+    }
+
+    /// Figures that are no older than this call, so a client sees its own earlier requests counted.
+    pub async fn fresh(&self) -> Result<Rc<Figures>, JoinError> {
+        let asked = Instant::now();
+        let mut last = self.last.lock().await;
+        match last.take() {
+            Some((began, figures)) if began >= asked => return Ok(last.insert((began, figures)).1.clone()),
+            Some((began, _)) => sleep_until(began + SNAPSHOT_GAP).await,
+            None => {}
+        }
+        let (began, server) = (Instant::now(), self.sources.server.clone());
+        let snapshot = spawn_blocking(move || server.snapshot()).await?;
+        let figures = Rc::new(Figures::new(snapshot, self.sources.origin.as_ref().map(Origin::stats)));
+        *last = Some((began, figures.clone()));
+        Ok(figures)
+    }
+}

@@ -1,0 +1,188 @@
+//! The figures under Prometheus's names: base units, `_total` for counters, and labels for what adds up.
+
+use super::exposition::{Exposition, Labels};
+use super::figures::Figures;
+use crate::cache::{CacheStats, Evictions, PoolStats, Traffic};
+use crate::origin::OriginStats;
+use crate::server::{Counters, Latency, LatencyGroup, Snapshot};
+
+pub fn render(figures: &Figures) -> String {
+    let mut out = Exposition::default();
+    let snapshot = &figures.server;
+    out.gauge("ripcache_build_info", "The version, as a label.", &[("version", figures.version)], 1);
+    out.gauge("ripcache_healthy", "Whether /health answers 200.", &[], u8::from(figures.healthy));
+    process(&mut out, snapshot);
+    // Without a worker's share the counters would dip, which Prometheus takes for a restart and then a burst.
+    if snapshot.silent_workers == 0 {
+        clients(&mut out, &snapshot.counters);
+        cache(&mut out, &snapshot.cache);
+        snapshot.cache.pools.iter().for_each(|stats| pool(&mut out, stats));
+        snapshot.latency.iter().for_each(|histogram| latency(&mut out, histogram));
+    }
+    if let Some(stats) = &figures.origin {
+        origin(&mut out, stats);
+    }
+    out.finish()
+}
+
+fn process(out: &mut Exposition, snapshot: &Snapshot) {
+    let cpu_seconds = snapshot.cpu_user_seconds + snapshot.cpu_system_seconds;
+    out.counter("process_cpu_seconds", "User and system CPU time.", &[], cpu_seconds);
+    out.gauge("ripcache_uptime_seconds", "Time since the start.", &[], snapshot.uptime_seconds);
+    let memory = &snapshot.memory;
+    for (name, help, value) in [
+        ("process_resident_memory_bytes", "Resident memory.", memory.resident_bytes),
+        ("ripcache_memory_limit_bytes", "The cap on resident memory.", memory.limit_bytes),
+        ("ripcache_connection_buffer_bytes", "Requests and replies held.", memory.connection_buffer_bytes),
+        ("ripcache_connections", "Open client connections.", snapshot.connections),
+        ("ripcache_connections_limit", "The most client connections.", snapshot.connections_max),
+        ("ripcache_workers", "Workers.", snapshot.cores.len()),
+        ("ripcache_silent_workers", "Workers that did not answer in time.", snapshot.silent_workers),
+    ] {
+        out.gauge(name, help, &[], value);
+    }
+    for part in &memory.budget {
+        out.gauge(
+            "ripcache_memory_budget_bytes",
+            "How the cap is shared out.",
+            &[("part", part.name)],
+            part.bytes,
+        );
+    }
+    for (place, device) in snapshot.devices.iter().enumerate() {
+        // Two malloc bdevs of one size have one name.
+        let labels = [("device", device.name.as_str()), ("number", &place.to_string())];
+        out.gauge(
+            "ripcache_device_up",
+            "Whether the device is in use.",
+            &labels,
+            u8::from(device.failure.is_none()),
+        );
+        out.gauge("ripcache_device_size_bytes", "The device's size.", &labels, device.bytes);
+    }
+}
+
+fn clients(out: &mut Exposition, counters: &Counters) {
+    for (name, help, value) in counters.list() {
+        match name.split_once('_') {
+            Some(("cmd", command)) => {
+                let help = "Commands received; a get counts once for each key.";
+                out.counter("ripcache_commands", help, &[("command", command)], value);
+            }
+            Some((command, ending @ ("hits" | "misses" | "badval"))) => {
+                let result = ending.strip_suffix("es").or(ending.strip_suffix('s')).unwrap_or(ending);
+                let labels = [("command", command), ("result", result)];
+                out.counter(
+                    "ripcache_command_results",
+                    "Commands, by whether they found their key.",
+                    &labels,
+                    value,
+                );
+            }
+            _ => {
+                let name = match name {
+                    "total_connections" => "accepted_connections",
+                    "conn_yields" => "connection_yields",
+                    "ssl_handshake_errors" => "tls_handshake_errors",
+                    "bytes_read" => "received_bytes",
+                    "bytes_written" => "sent_bytes",
+                    "auth_cmds" => "auth_attempts",
+                    _ => name,
+                };
+                out.counter(&format!("ripcache_{name}"), help, &[], value);
+            }
+        }
+    }
+}
+
+fn cache(out: &mut Exposition, cache: &CacheStats) {
+    traffic(out, "ripcache", &[], &cache.traffic, &cache.evictions);
+    counters(out, "ripcache_device", cache.device.list());
+    counters(out, "ripcache_prefetch", cache.prefetch.list());
+    let help = "Prefetched objects that wait for their first request.";
+    out.gauge("ripcache_prefetch_pending", help, &[], cache.prefetch.pending());
+    out.gauge("ripcache_shards", "Shards.", &[], cache.shards);
+    for (name, help, value) in cache.usage.list() {
+        out.gauge(&format!("ripcache_{name}"), help, &[], value);
+    }
+}
+
+fn counters(out: &mut Exposition, prefix: &str, list: Vec<(&str, &str, u64)>) {
+    for (name, help, value) in list {
+        out.counter(&format!("{prefix}_{name}"), help, &[], value);
+    }
+}
+
+fn traffic(out: &mut Exposition, prefix: &str, labels: Labels, traffic: &Traffic, evictions: &Evictions) {
+    for (name, help, value) in traffic.list() {
+        match name.strip_suffix("_hits") {
+            Some(tier) => {
+                let labels = [labels, &[("tier", tier)]].concat();
+                out.counter(
+                    &format!("{prefix}_hits"),
+                    "Reads that found their key, by tier.",
+                    &labels,
+                    value,
+                );
+            }
+            None => out.counter(&format!("{prefix}_{name}"), help, labels, value),
+        }
+    }
+    for (reason, _, value) in evictions.list() {
+        let help = "Objects that left without a client replacing or deleting them, by reason.";
+        out.counter(&format!("{prefix}_evictions"), help, &[labels, &[("reason", reason)]].concat(), value);
+    }
+}
+
+fn pool(out: &mut Exposition, pool: &PoolStats) {
+    let name = ("pool", pool.name.as_str());
+    let strategy = [name, ("queue", &pool.queue), ("policy", &pool.policy), ("insertion", &pool.insertion)];
+    out.gauge("ripcache_pool_info", "How the pool keeps its objects, as labels.", &strategy, 1);
+    out.gauge("ripcache_pool_share_ratio", "The pool's guaranteed share of the flash.", &[name], pool.share);
+    out.gauge("ripcache_pool_objects", "Objects held.", &[name], pool.objects);
+    out.gauge(
+        "ripcache_pool_flash_used_bytes",
+        "Bytes of the pool's blocks.",
+        &[name],
+        pool.flash_used_bytes,
+    );
+    if let Some(bytes) = pool.threshold_bytes {
+        out.gauge("ripcache_pool_threshold_bytes", "ASC-IP's size threshold.", &[name], bytes);
+    }
+    traffic(out, "ripcache_pool", &[name], &pool.traffic, &pool.evictions);
+    for (place, section) in pool.sections.iter().enumerate() {
+        let help = "Bytes of the objects ranked in a RIPQ section; 0 is the tail.";
+        out.gauge(
+            "ripcache_pool_section_bytes",
+            help,
+            &[name, ("section", &place.to_string())],
+            section.bytes,
+        );
+    }
+}
+
+fn latency(out: &mut Exposition, latency: &Latency) {
+    let (name, help, label) = match latency.group {
+        LatencyGroup::Command => ("command", "Time inside the server, by command.", "command"),
+        LatencyGroup::Hit => ("hit", "Time inside the server of reads that hit, by tier.", "tier"),
+        LatencyGroup::Device => ("device", "Time that the devices took, by operation.", "operation"),
+    };
+    out.histogram(
+        &format!("ripcache_{name}_duration_seconds"),
+        help,
+        &[(label, latency.name)],
+        &latency.histogram,
+    );
+}
+
+fn origin(out: &mut Exposition, origin: &OriginStats) {
+    out.gauge(
+        "ripcache_origin_up",
+        "0 while fetches are held back after failures.",
+        &[],
+        u8::from(origin.up),
+    );
+    out.gauge("ripcache_origin_fetches_in_flight", "Fetches under way.", &[], origin.fetches_in_flight);
+    out.gauge("ripcache_origin_uploads_queued", "Upload notices that wait.", &[], origin.uploads_queued);
+    counters(out, "ripcache_origin", origin.work.list());
+}

@@ -1,0 +1,130 @@
+//! Paths to replies.
+
+use hyper::body::Incoming;
+use hyper::{Method, Request, StatusCode, header};
+use serde::Serialize;
+
+use super::figures::{Figures, Gatherer, Sources};
+use super::guard::Guard;
+use super::reply::{JSON, Reply, TEXT, Unsent, line, reply, with_header};
+use super::uploads::Uploads;
+use super::{AdminSettings, exposition, latency, metrics};
+
+const SCRIPT: &str = "text/javascript; charset=utf-8";
+
+/// The status page. What lies under /page/ is its own business, and no interface.
+const FILES: &[(&str, &str, &str)] = &[
+    ("/", "text/html; charset=utf-8", include_str!("page/index.html")),
+    ("/page/style.css", "text/css; charset=utf-8", include_str!("page/style.css")),
+    ("/page/icon.svg", "image/svg+xml", include_str!("page/icon.svg")),
+    ("/page/main.js", SCRIPT, include_str!("page/main.js")),
+    ("/page/panels.js", SCRIPT, include_str!("page/panels.js")),
+    ("/page/rates.js", SCRIPT, include_str!("page/rates.js")),
+    ("/page/draw.js", SCRIPT, include_str!("page/draw.js")),
+    ("/page/format.js", SCRIPT, include_str!("page/format.js")),
+];
+
+type Report = fn(&Routes, &Figures) -> Reply;
+
+const REPORTS: &[(&str, Report)] = &[
+    ("/health", Routes::health),
+    ("/metrics", Routes::metrics),
+    ("/stats", Routes::json),
+    ("/curves", Routes::curves),
+    ("/latency.hlog", Routes::latency_log),
+    ("/page/figures", Routes::page_figures),
+];
+
+pub struct Routes {
+    guard: Guard,
+    gatherer: Gatherer,
+    uploads: Uploads,
+    unsent: Unsent,
+}
+
+impl Routes {
+    pub fn new(settings: AdminSettings, sources: Sources) -> Self {
+        let uploads = Uploads::new(sources.origin.clone());
+        Self { guard: Guard::new(settings), gatherer: Gatherer::new(sources), uploads, unsent: Unsent::new() }
+    }
+
+    pub async fn answer(&self, request: Request<Incoming>) -> Reply {
+        let (head, body) = request.into_parts();
+        if let Some(refusal) = self.guard.refuse_host(&head.headers) {
+            return refusal;
+        }
+        let path = head.uri.path();
+        if path == "/uploads" {
+            return match self.guard.refuse_post(&head.headers) {
+                _ if head.method != Method::POST => only("POST"),
+                Some(refusal) => refusal,
+                None => self.uploads.post(body).await,
+            };
+        }
+        let file = FILES.iter().find(|(own, ..)| *own == path);
+        match (file, REPORTS.iter().find(|(own, _)| *own == path)) {
+            (None, None) => line(
+                StatusCode::NOT_FOUND,
+                "not found; try /, /health, /metrics, /stats, /curves or /latency.hlog",
+            ),
+            _ if head.method != Method::GET && head.method != Method::HEAD => only("GET, HEAD"),
+            (Some((_, content_type, content)), _) => reply(StatusCode::OK, content_type, *content),
+            (_, Some((_, report))) => match self.gatherer.fresh().await {
+                Ok(figures) => report(self, &figures),
+                Err(error) => line(StatusCode::INTERNAL_SERVER_ERROR, error),
+            },
+        }
+    }
+
+    fn health(&self, figures: &Figures) -> Reply {
+        match &figures.faults[..] {
+            [] => line(StatusCode::OK, "ok"),
+            faults => line(StatusCode::SERVICE_UNAVAILABLE, faults.join("\n")),
+        }
+    }
+
+    fn metrics(&self, figures: &Figures) -> Reply {
+        self.unsent.reply(exposition::CONTENT_TYPE, metrics::render(figures).into_bytes())
+    }
+
+    fn curves(&self, figures: &Figures) -> Reply {
+        match self.gatherer.sources.curves.report(&figures.server.cache) {
+            Some(report) => self.json(&report),
+            None => line(StatusCode::NOT_FOUND, "the curves are off; set curves.enabled"),
+        }
+    }
+
+    fn latency_log(&self, figures: &Figures) -> Reply {
+        match latency::log(&figures.server, std::time::SystemTime::now()) {
+            Ok(log) => self.unsent.reply(TEXT, log),
+            Err(error) => line(StatusCode::INTERNAL_SERVER_ERROR, error),
+        }
+    }
+
+    fn page_figures(&self, figures: &Figures) -> Reply {
+        #[derive(Serialize)]
+        struct PageFigures<'a> {
+            #[serde(flatten)]
+            figures: &'a Figures,
+            histograms: Vec<latency::Outline>,
+        }
+        self.json(&PageFigures {
+            figures,
+            histograms: figures.server.latency.iter().map(latency::outline).collect(),
+        })
+    }
+
+    fn json(&self, value: &impl Serialize) -> Reply {
+        match serde_json::to_vec(value) {
+            Ok(mut body) => {
+                body.push(b'\n');
+                self.unsent.reply(JSON, body)
+            }
+            Err(error) => line(StatusCode::INTERNAL_SERVER_ERROR, error),
+        }
+    }
+}
+
+fn only(methods: &'static str) -> Reply {
+    with_header(line(StatusCode::METHOD_NOT_ALLOWED, format!("use {methods}")), header::ALLOW, methods)
+}
