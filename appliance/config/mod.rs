@@ -19,6 +19,8 @@ pub use environment::Environment;
 pub use flags::Flags;
 pub use folders::Folders;
 pub use layers::Given;
+#[cfg(feature = "internals")]
+pub use values::duration;
 
 use crate::admin::AdminSettings;
 use crate::origin::OriginSettings;

@@ -7,6 +7,7 @@ use clap::{Parser, Subcommand};
 mod chart;
 mod generate;
 mod load;
+mod photo;
 mod reference;
 mod sim;
 mod table;
@@ -29,6 +30,8 @@ enum Command {
     Sim(Box<sim::Arguments>),
     /// Write a seeded workload as a trace
     Gen(Box<generate::Arguments>),
+    /// Show what prefetching gains and costs on a generated photo workload, beside the published figures
+    Prefetch(Box<photo::table::Arguments>),
     /// Answer gets and store nothing: the ceiling that `compare` measures against
     #[command(hide = true)]
     Ceiling(load::ceiling::Arguments),
@@ -39,6 +42,7 @@ fn main() -> ExitCode {
         Command::Load(arguments) => load::run(&arguments),
         Command::Sim(arguments) => sim::run(&arguments),
         Command::Gen(arguments) => generate::run(&arguments),
+        Command::Prefetch(arguments) => photo::table::run(&arguments),
         Command::Ceiling(arguments) => load::ceiling::run(&arguments),
     };
     match outcome {

@@ -21,6 +21,8 @@ enum Workload {
     Shifting(synthetic::Shifting),
     /// Several Zipf flows, each under its own key prefix
     Flows(synthetic::Flows),
+    /// Uploads of photos and requests for their variants, fitted to a published study of Tencent's QQPhoto
+    Photos(crate::photo::workload::PhotoTrace),
 }
 
 pub fn run(arguments: &Arguments) -> anyhow::Result<()> {
@@ -29,6 +31,7 @@ pub fn run(arguments: &Arguments) -> anyhow::Result<()> {
         Workload::Scans(workload) => workload.write(),
         Workload::Shifting(workload) => workload.write(),
         Workload::Flows(workload) => workload.write(),
+        Workload::Photos(workload) => workload.write(),
     };
     // A reader that has seen enough, as `head` does, is no error.
     let is_closed = |error: &io::Error| error.kind() == io::ErrorKind::BrokenPipe;

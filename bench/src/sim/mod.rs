@@ -24,7 +24,7 @@ pub use shard::ShardOptions;
 use crate::reference::Exact;
 use crate::trace::ReadOptions;
 use crate::units::{self, CacheSize};
-use crate::{table, tiers};
+use crate::{photo, table, tiers};
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -68,6 +68,8 @@ pub struct Arguments {
     shard: ShardOptions,
     #[command(flatten)]
     tiers: tiers::TierOptions,
+    #[command(flatten)]
+    prefetch: photo::replay::Options,
     #[command(flatten)]
     read: ReadOptions,
 }
@@ -114,6 +116,17 @@ pub fn run(arguments: &Arguments) -> anyhow::Result<()> {
         !(has_belady && arguments.tiers.is_on()),
         "belady cannot run in tiers, because the requests that reach a tier are not known ahead"
     );
+
+    if arguments.prefetch.is_on() {
+        let Arguments { trace, read, size: sizes, .. } = arguments;
+        let plan = photo::replay::Plan { trace, read, sample, warm_up, sizes, kinds: &kinds, shard: &shard };
+        let rows = arguments.prefetch.run(&plan)?;
+        return Ok(table::print(&match arguments {
+            Arguments { json: true, .. } => output::json_lines(&rows)?,
+            Arguments { csv: true, .. } => output::csv(photo::replay::CSV_COLUMNS, &rows)?,
+            _ => photo::replay::render(&rows),
+        })?);
+    }
 
     let started = Instant::now();
     let prefixes = shard.pools.iter().map(|(prefix, _)| prefix.clone()).collect();

@@ -11,3 +11,4 @@ fn bench() -> Command {
 }
 
 mod load;
+mod photos;
