@@ -9,7 +9,7 @@ packages=(
   memcached libmemcached-tools fio nginx-light nutcracker prometheus chromium node-typescript eslint
   python3-pymemcache python3-binary-memcached python3-pylibmc php-cli php-memcached ruby-dalli
 )
-spdk_packages=(libclang-dev qemu-system-x86 linux-image-amd64 busybox-static cpio kmod)
+spdk_packages=(libclang-dev qemu-system-x86 busybox-static cpio kmod)
 skipped=()
 
 step() {
