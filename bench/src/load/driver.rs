@@ -12,7 +12,7 @@ use mio::{Events, Poll};
 use socket2::Socket;
 
 use super::link::Link;
-use super::tally::Tally;
+use super::tally::{Run, Tally};
 use super::values::{Tag, Values};
 use super::wire::{Protocol, Reply, excerpt};
 use super::work::{Request, Verb, Work};
@@ -263,7 +263,7 @@ impl<W: Work> Driver<W> {
         let Connection { link, pending, heard_ns } = &mut self.connections[index];
         *heard_ns = now_ns;
         let (input, _) = link.buffers();
-        let mut used = 0;
+        let (mut used, mut run) = (0, Run::default());
         while let Some((reply, bytes)) = self.pace.protocol.reply(&input[used..])? {
             let Some(Pending { request, tag, started_ns, counted }) = pending.pop_front() else {
                 bail!("a reply came unasked: {}", excerpt(&input[used..]));
@@ -305,14 +305,19 @@ impl<W: Work> Driver<W> {
             };
             ensure!(verb == request.verb, "a reply is out of order: {}", excerpt(&input[used..]));
             if counted {
-                let histogram = if verb == Verb::Get { &mut tally.get_ns } else { &mut tally.set_ns };
-                histogram.saturating_record(now_ns - started_ns);
+                if run.latency_ns != now_ns - started_ns {
+                    tally.record(&run);
+                    run = Run { latency_ns: now_ns - started_ns, ..Run::default() };
+                }
+                run.gets += u64::from(verb == Verb::Get);
+                run.writes += u64::from(verb != Verb::Get);
             }
             self.work.finished(request, reply == Reply::Miss);
             self.starved = false;
             self.in_flight -= 1;
             used += bytes;
         }
+        self.tally.record(&run);
         link.consume(used);
         Ok(())
     }

@@ -55,7 +55,23 @@ impl Default for Tally {
     }
 }
 
+/// Requests that went out together and came back together, and so are recorded together.
+#[derive(Default)]
+pub struct Run {
+    pub latency_ns: u64,
+    pub gets: u64,
+    pub writes: u64,
+}
+
 impl Tally {
+    pub fn record(&mut self, run: &Run) {
+        for (histogram, count) in [(&mut self.get_ns, run.gets), (&mut self.set_ns, run.writes)] {
+            if count > 0 {
+                histogram.saturating_record_n(run.latency_ns, count);
+            }
+        }
+    }
+
     /// Adds the tally of a thread that ran at the same time.
     pub fn merge(&mut self, other: Self) {
         self.hits += other.hits;

@@ -133,23 +133,43 @@ impl NumberedWork {
     }
 }
 
+/// A number below 10^8 in decimal. Each step splits every lane of the word in two with one multiplication.
+fn eight_digits(number: u64) -> [u8; 8] {
+    let fours = (number / 10_000) | ((number % 10_000) << 32);
+    let high = ((fours * 10_486) >> 20) & 0x7f_0000_007f;
+    let twos = high | ((fours - high * 100) << 16);
+    let high = ((twos * 103) >> 10) & 0x000f_000f_000f_000f;
+    (high | ((twos - high * 10) << 8) | u64::from_le_bytes(*b"00000000")).to_le_bytes()
+}
+
 impl Work for NumberedWork {
     fn next(&mut self) -> Result<Option<Request>> {
         Ok(self.choose().map(|(verb, id)| Request { verb, id, value_bytes: self.plan.sizes.of(id) }))
     }
 
     fn key(&mut self, id: u64) -> &[u8] {
-        // Adding KEYS_MAX keeps the leading zeros, behind a 1 that is dropped.
-        let mut digits = itoa::Buffer::new();
-        let digits = &digits.format(KEYS_MAX + id).as_bytes()[1..];
         let start = self.key.len() - KEY_DIGITS;
-        self.key[start..].copy_from_slice(digits);
+        self.key[start..start + 2].copy_from_slice(&eight_digits(id / 100_000_000)[6..]);
+        self.key[start + 2..].copy_from_slice(&eight_digits(id % 100_000_000));
         &self.key
     }
 
     fn finished(&mut self, request: Request, missed: bool) {
         if missed && self.plan.set_on_miss {
             self.missed.push_back(request.id);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_key_is_the_prefix_and_ten_digits() {
+        let mut work = Numbered::new(1, 0, Order::Sweep(Verb::Get)).share(0, 1).unwrap();
+        for id in (0..10_000).flat_map(|part| [part, part * 10_001, KEYS_MAX - 1 - part * 999_983]) {
+            assert_eq!(work.key(id), format!("key:{id:010}").as_bytes());
         }
     }
 }
