@@ -5,6 +5,7 @@ use std::process::ExitCode;
 use clap::{Parser, Subcommand};
 
 mod chart;
+mod compare;
 mod generate;
 mod load;
 mod photo;
@@ -26,6 +27,8 @@ struct Arguments {
 enum Command {
     /// Send requests to a running server, check its values and report rates and latencies
     Load(Box<load::Arguments>),
+    /// Measure ripcache and memcached in turns on the same work
+    Compare(Box<compare::Arguments>),
     /// Replay a trace through the server's cache code and through exact policies
     Sim(Box<sim::Arguments>),
     /// Write a seeded workload as a trace
@@ -40,6 +43,7 @@ enum Command {
 fn main() -> ExitCode {
     let outcome = match Arguments::parse().command {
         Command::Load(arguments) => load::run(&arguments),
+        Command::Compare(arguments) => compare::run(&arguments),
         Command::Sim(arguments) => sim::run(&arguments),
         Command::Gen(arguments) => generate::run(&arguments),
         Command::Prefetch(arguments) => photo::table::run(&arguments),

@@ -1,0 +1,168 @@
+//! The machine, the programs and the scratch space that every row uses.
+
+use std::cell::{Cell, RefCell};
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
+use nix::sys::signal::{SigSet, Signal};
+use nix::sys::statfs::{TMPFS_MAGIC, statfs};
+use nix::unistd::Pid;
+use tempfile::TempDir;
+
+use super::Arguments;
+use super::results::Setup;
+
+pub struct Lab {
+    pub ripcache: PathBuf,
+    pub memcached: Option<PathBuf>,
+    pub fio: Option<PathBuf>,
+    pub ripcache_settings: Vec<String>,
+    pub server_core: usize,
+    pub client_core: usize,
+    /// The client's core, on a machine with only two.
+    pub second_worker_core: usize,
+    pub rounds: usize,
+    pub turn: Duration,
+    pub disk: TempDir,
+    pub tmpfs: TempDir,
+    scale: f64,
+    seed: Cell<u64>,
+    commands: RefCell<Vec<String>>,
+}
+
+impl Lab {
+    /// Pins the calling thread, and so the client, to its core.
+    pub fn new(arguments: &Arguments) -> Result<Self> {
+        let cores = choose_cores(&arguments.cores)?;
+        let beside = std::env::current_exe()?.with_file_name("ripcache");
+        let ripcache =
+            program("ripcache", arguments.ripcache.as_deref().or(beside.is_file().then_some(&beside)))?;
+        let scratch = |parent: &Path| {
+            let made = tempfile::Builder::new().prefix("ripcache-compare-").tempdir_in(parent);
+            made.with_context(|| format!("making a directory in {}", parent.display()))
+        };
+        let lab = Self {
+            ripcache: ripcache.context("ripcache was not found: build it, or name it with --ripcache")?,
+            memcached: program("memcached", arguments.memcached.as_deref())?,
+            fio: program("fio", None)?,
+            ripcache_settings: arguments.settings.clone(),
+            server_core: cores[0],
+            client_core: cores[1],
+            second_worker_core: *cores.get(2).unwrap_or(&cores[1]),
+            rounds: arguments.rounds.into(),
+            turn: arguments.seconds,
+            disk: scratch(&arguments.directory)?,
+            tmpfs: scratch(&arguments.tmpfs)?,
+            scale: arguments.scale,
+            seed: Cell::new(0),
+            commands: RefCell::default(),
+        };
+        remove_when_interrupted([lab.disk.path().into(), lab.tmpfs.path().into()])?;
+        sched_setaffinity(Pid::from_raw(0), &core_set(&[lab.client_core])?)?;
+        Ok(lab)
+    }
+
+    /// A number of keys at the scale of this run.
+    pub fn keys(&self, full: u64) -> u64 {
+        (full as f64 * self.scale).ceil() as u64
+    }
+
+    /// A new seed for each turn, since a repeat of the same keys would favour a cache.
+    pub fn next_seed(&self) -> u64 {
+        self.seed.replace(self.seed.get() + 1)
+    }
+
+    pub fn has_spdk(&self) -> Result<bool> {
+        Ok(version(&self.ripcache)?.to_lowercase().contains("spdk"))
+    }
+
+    pub fn disk_is_memory(&self) -> Result<bool> {
+        Ok(statfs(self.disk.path())?.filesystem_type() == TMPFS_MAGIC)
+    }
+
+    pub fn note_command(&self, command: &Command) {
+        let name = Path::new(command.get_program()).file_name().unwrap_or_default();
+        let words: Vec<_> =
+            [name].into_iter().chain(command.get_args()).map(|word| word.to_string_lossy()).collect();
+        let (line, mut commands) = (words.join(" "), self.commands.borrow_mut());
+        if !commands.contains(&line) {
+            commands.push(line);
+        }
+    }
+
+    /// The command lines since the last call.
+    pub fn take_commands(&self) -> Vec<String> {
+        self.commands.take()
+    }
+
+    pub fn describe(&self) -> Result<Setup> {
+        let read = |path| std::fs::read_to_string(path).unwrap_or_default();
+        let processors = read("/proc/cpuinfo");
+        let model = processors.lines().find_map(|line| line.strip_prefix("model name")?.split_once(':'));
+        let programs = [Some(&self.ripcache), self.memcached.as_ref(), self.fio.as_ref()];
+        Ok(Setup {
+            processor: model.map_or("an unknown processor", |(_, name)| name.trim()).into(),
+            kernel: read("/proc/sys/kernel/osrelease").trim().into(),
+            programs: programs.into_iter().flatten().map(|path| version(path)).collect::<Result<_>>()?,
+            server_core: self.server_core,
+            client_core: self.client_core,
+            rounds: self.rounds,
+            turn_seconds: self.turn.as_secs_f64(),
+            scale: self.scale,
+            debug_build: cfg!(debug_assertions),
+        })
+    }
+}
+
+pub fn core_set(cores: &[usize]) -> Result<CpuSet> {
+    let mut set = CpuSet::new();
+    cores.iter().try_for_each(|&core| set.set(core))?;
+    Ok(set)
+}
+
+fn choose_cores(named: &[usize]) -> Result<Vec<usize>> {
+    let mask = sched_getaffinity(Pid::from_raw(0))?;
+    let allowed: Vec<_> = (0..CpuSet::count()).filter(|&core| mask.is_set(core) == Ok(true)).collect();
+    if named.is_empty() {
+        ensure!(allowed.len() >= 2, "the server and the client need a core each, and only one is allowed");
+        return Ok(allowed);
+    }
+    let distinct = allowed.iter().filter(|core| named.contains(core)).count();
+    ensure!(
+        distinct == named.len() && matches!(distinct, 2 | 3),
+        "--cores takes two or three of {allowed:?}"
+    );
+    Ok(named.into())
+}
+
+/// The program that was named, which must be there, or else the one on the path.
+fn program(name: &str, named: Option<&Path>) -> Result<Option<PathBuf>> {
+    if let Some(path) = named {
+        ensure!(path.is_file(), "--{name}: {} is not a file", path.display());
+        return Ok(Some(std::path::absolute(path)?));
+    }
+    let directories = std::env::var_os("PATH").unwrap_or_default();
+    Ok(std::env::split_paths(&directories).map(|directory| directory.join(name)).find(|path| path.is_file()))
+}
+
+fn version(program: &Path) -> Result<String> {
+    let output = Command::new(program).arg("--version").output();
+    let output = output.with_context(|| format!("running {}", program.display()))?;
+    Ok(String::from_utf8_lossy(&output.stdout).trim().into())
+}
+
+/// Ctrl-C would otherwise leave gigabytes behind, some of them in memory. The servers end with this process.
+fn remove_when_interrupted(directories: [PathBuf; 2]) -> Result<()> {
+    let signals = SigSet::from_iter([Signal::SIGINT, Signal::SIGTERM, Signal::SIGHUP]);
+    signals.thread_block()?;
+    std::thread::spawn(move || {
+        if let Ok(signal) = signals.wait() {
+            directories.iter().for_each(|directory| drop(std::fs::remove_dir_all(directory)));
+            std::process::exit(128 + signal as i32);
+        }
+    });
+    Ok(())
+}

@@ -1,0 +1,63 @@
+//! The rows of the comparison. Each starts its own servers.
+
+mod disk;
+mod footprint;
+mod latency;
+mod objects;
+mod throughput;
+
+use anyhow::Result;
+
+use super::lab::Lab;
+use super::results::Row;
+
+const KIB: u32 = 1024;
+const MIB: u64 = 1 << 20;
+
+#[derive(Clone, Copy, Debug, clap::ValueEnum)]
+pub enum RowName {
+    /// 100 B values, 1 M keys in memory, 32 connections × 32 deep, ten gets a set
+    Pipelined,
+    /// 100 B values, 1 M keys in memory, 32 connections × 1 deep, ten gets a set
+    Unpipelined,
+    /// 4 KiB gets, data 7 × the 64 MiB of memory, 32 × 8; the malloc bdev against extstore on tmpfs
+    Flash,
+    /// 16 KiB gets from the disk with O_DIRECT, data 32 × the 64 MiB of memory, 32 × 8, against fio
+    Disk,
+    /// Latency at half of extstore's top rate, with 4 KiB values and ten gets a set, while both write and evict
+    Latency,
+    /// Latency at half of memcached's top rate, with 100 B values and ten gets a set, while both evict
+    LatencySmall,
+    /// Memory for each object on a full device, and recovery after kill -9 on one core, from 5 M to 50 M objects
+    Objects,
+    /// Processor time with data, 32 open connections and no requests
+    Idle,
+    /// The pipelined work on two workers and on one, over all keys and on one hot key
+    Routing,
+    /// The pipelined work with ten times the keys and the connections
+    Scale,
+    /// Recovery "crash" against "off" on the disk, 32 × 32, ten gets a set, with data in memory and 8 × memory
+    Journal,
+    /// 2 GB of 16 KiB values at full speed into 128 MiB of memory and 4 GiB of disk, then read back
+    Burst,
+}
+
+impl RowName {
+    pub fn measure(self, lab: &Lab, row: &mut Row) -> Result<()> {
+        let measure = match self {
+            Self::Pipelined => throughput::pipelined,
+            Self::Unpipelined => throughput::unpipelined,
+            Self::Flash => throughput::flash,
+            Self::Disk => disk::against_fio,
+            Self::Latency => latency::large_values,
+            Self::LatencySmall => latency::small_values,
+            Self::Objects => objects::memory_and_recovery,
+            Self::Idle => footprint::idle,
+            Self::Routing => throughput::routing,
+            Self::Scale => throughput::scale,
+            Self::Journal => throughput::journal,
+            Self::Burst => footprint::burst,
+        };
+        measure(lab, row)
+    }
+}

@@ -1,0 +1,144 @@
+//! The command line of each kind of server. ripcache runs at its defaults, and memcached at its best.
+
+use std::process::Command;
+
+use anyhow::Result;
+use tempfile::TempDir;
+
+use super::lab::Lab;
+use super::process::{Port, Server, confine};
+use super::results::Row;
+
+/// The name of the device or extstore file in a server's directory.
+const FLASH_FILE: &str = "flash";
+
+/// Where a server keeps what is not in its memory, with the size in MiB.
+#[derive(Clone, Copy)]
+pub enum Flash {
+    Disk(u64),
+    /// No drive at all, to show the software's cost: SPDK's malloc bdev, or a file on tmpfs.
+    Ram(u64),
+}
+
+impl Flash {
+    fn mib(self) -> u64 {
+        let (Self::Disk(mib) | Self::Ram(mib)) = self;
+        mib
+    }
+
+    fn home(self, lab: &Lab) -> std::io::Result<TempDir> {
+        tempfile::tempdir_in(if matches!(self, Self::Disk(_)) { &lab.disk } else { &lab.tmpfs })
+    }
+}
+
+pub struct Ripcache<'a> {
+    pub name: &'a str,
+    pub memory_mib: u64,
+    pub flash: Flash,
+    pub two_workers: bool,
+    pub setting: Option<&'a str>,
+}
+
+impl Ripcache<'_> {
+    pub fn new(memory_mib: u64, flash: Flash) -> Self {
+        Self { name: "ripcache", memory_mib, flash, two_workers: false, setting: None }
+    }
+
+    pub fn start(&self, lab: &Lab, row: &mut Row) -> Result<Server> {
+        let (port, admin, home) = (Port::reserve()?, Port::reserve()?, self.flash.home(lab)?);
+        let device = match self.flash {
+            Flash::Ram(_) if lab.has_spdk()? => "spdk:malloc",
+            Flash::Ram(_) => {
+                row.skip(
+                    "the malloc bdev: this ripcache has no SPDK, so it used a file on tmpfs, which is slower",
+                );
+                FLASH_FILE
+            }
+            Flash::Disk(_) => FLASH_FILE,
+        };
+        let cores = &[lab.server_core, lab.second_worker_core][..1 + usize::from(self.two_workers)];
+        let mut command = Command::new(&lab.ripcache);
+        confine(&mut command, cores)?;
+        for (name, _) in
+            std::env::vars_os().filter(|(name, _)| name.to_string_lossy().starts_with("RIPCACHE_"))
+        {
+            command.env_remove(name);
+        }
+        listen(&mut command, &port, cores.len(), self.memory_mib);
+        command.args(["--admin", &admin.address.to_string(), "--set", "state_dir=."]);
+        command.args(["--device", &format!("{device}:{}M", self.flash.mib())]);
+        for setting in lab.ripcache_settings.iter().map(String::as_str).chain(self.setting) {
+            command.args(["--set", setting]);
+        }
+        let mut server = Server::start(lab, self.name, command, port, home)?;
+        server.admin = Some(admin);
+        Ok(server)
+    }
+}
+
+pub struct Memcached<'a> {
+    pub memory_mib: u64,
+    /// How many keys it will hold, so that its hash table need not grow during a turn.
+    pub keys: u64,
+    pub extstore: Option<Flash>,
+    /// Huge pages make it faster, but it then takes all of its memory at the start.
+    pub huge_pages: bool,
+    pub options: Option<&'a str>,
+}
+
+impl Memcached<'_> {
+    pub fn new(memory_mib: u64, keys: u64, extstore: Option<Flash>) -> Self {
+        Self { memory_mib, keys, extstore, huge_pages: true, options: None }
+    }
+
+    /// Gives nothing, and says so in the row, if memcached is not installed.
+    pub fn start(&self, lab: &Lab, row: &mut Row) -> Result<Option<Server>> {
+        let Some(program) = &lab.memcached else {
+            row.skip("memcached: it is not installed; install it, or name it with --memcached");
+            return Ok(None);
+        };
+        let (port, mut command) = (Port::reserve()?, Command::new(program));
+        confine(&mut command, &[lab.server_core])?;
+        listen(&mut command, &port, 1, self.memory_mib);
+        command.args(["-U", "0", "-R", "200"]);
+        if nix::unistd::geteuid().is_root() {
+            command.args(["-u", "root"]);
+        }
+        if self.huge_pages && has_huge_pages() {
+            command.arg("-L");
+        }
+        let mut options = format!("hashpower={}", self.keys.next_power_of_two().ilog2().max(16));
+        if let Some(flash) = self.extstore {
+            // By default its writer sleeps for up to a second, and objects are evicted meanwhile.
+            options += &format!(",ext_path={FLASH_FILE}:{}M,ext_max_sleep=10000", flash.mib());
+        }
+        options.extend(self.options.map(|more| format!(",{more}")));
+        command.args(["-o", &options]);
+        let name = if self.extstore.is_some() { "extstore" } else { "memcached" };
+        Server::start(lab, name, command, port, self.extstore.unwrap_or(Flash::Disk(0)).home(lab)?).map(Some)
+    }
+}
+
+/// The server that stores nothing.
+pub fn start_ceiling(lab: &Lab, value_bytes: u32) -> Result<Server> {
+    let (port, mut command) = (Port::reserve()?, Command::new(std::env::current_exe()?));
+    confine(&mut command, &[lab.server_core])?;
+    command.args([
+        "ceiling",
+        "--port",
+        &port.address.port().to_string(),
+        "--value-size",
+        &value_bytes.to_string(),
+    ]);
+    Server::start(lab, "ceiling", command, port, tempfile::tempdir_in(&lab.disk)?)
+}
+
+fn listen(command: &mut Command, port: &Port, workers: usize, memory_mib: u64) {
+    command.args(["-l", "127.0.0.1", "-p", &port.address.port().to_string()]);
+    command.args(["-t", &workers.to_string(), "-m", &memory_mib.to_string()]);
+}
+
+fn has_huge_pages() -> bool {
+    std::fs::read_to_string("/sys/kernel/mm/transparent_hugepage/enabled")
+        .is_ok_and(|mode| !mode.contains("[never]"))
+}
