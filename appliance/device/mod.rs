@@ -4,10 +4,12 @@ mod backlog;
 mod buffer;
 mod error;
 mod file;
+pub mod host;
 mod io;
 mod open;
 #[cfg_attr(not(feature = "spdk"), path = "no_spdk.rs")]
 mod spdk;
+pub mod spdk_plan;
 mod spec;
 #[cfg(test)]
 mod tests;

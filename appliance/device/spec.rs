@@ -70,7 +70,7 @@ fn parse_size(text: &str) -> Result<u64, String> {
 }
 
 /// Takes `01:00.0` or `0000:01:00.0`, in either case.
-fn parse_pci_address(text: &str) -> Option<String> {
+pub(super) fn parse_pci_address(text: &str) -> Option<String> {
     let number = |digits: &str, max: u32| u32::from_str_radix(digits, 16).ok().filter(|value| *value <= max);
     let (rest, function) = text.rsplit_once('.')?;
     let (rest, slot) = rest.rsplit_once(':')?;

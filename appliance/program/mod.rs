@@ -18,7 +18,7 @@ type Failure = Box<dyn std::error::Error>;
 
 /// A memcached-compatible cache server whose capacity is an NVMe drive
 #[derive(Parser)]
-#[command(name = "ripcache", version = env!("CARGO_PKG_VERSION"), max_term_width = 110)]
+#[command(name = "ripcache", version = env!("RIPCACHE_VERSION_STAMP"), max_term_width = 110)]
 // Service files repeat flags to replace a packaged default, and in memcached the last one wins.
 #[command(args_override_self = true, args_conflicts_with_subcommands = true, disable_help_subcommand = true)]
 #[command(

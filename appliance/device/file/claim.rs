@@ -75,6 +75,15 @@ impl Claim {
         Ok(claim)
     }
 
+    /// Claims a file that another driver will open. It must have its size already.
+    #[cfg(feature = "spdk")]
+    pub fn take_existing(path: &Path, read_only: bool, earlier: &[Claim]) -> Result<Self, DeviceError> {
+        let name = path.display().to_string();
+        let metadata = fs::metadata(path).map_err(DeviceError::io(&name))?;
+        let bytes = metadata.is_file().then_some(metadata.len());
+        Self::take(name, path, bytes, &OpenOptions { read_only, ..OpenOptions::default() }, earlier)
+    }
+
     fn choose_size(&self, wanted: Option<u64>, options: &OpenOptions) -> Result<u64, DeviceError> {
         let name = &self.name;
         let present = (&self.file).seek(SeekFrom::End(0)).map_err(DeviceError::io(name))?;

@@ -2,6 +2,8 @@
 
 mod conformance;
 mod opening;
+#[cfg(feature = "spdk")]
+mod spdk;
 
 use std::path::{Path, PathBuf};
 use std::process::Command;

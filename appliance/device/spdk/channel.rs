@@ -1,0 +1,217 @@
+//! A worker's queue to one bdev.
+
+use std::cell::RefCell;
+use std::collections::VecDeque;
+use std::ffi::c_void;
+use std::io;
+use std::os::fd::RawFd;
+use std::ptr::{self, NonNull};
+use std::rc::Rc;
+use std::sync::Arc;
+
+use spdk_sys::*;
+
+use super::bdev::{Abilities, Bdev, Descriptor};
+use super::control::Control;
+use super::thread::{Thread, check};
+use crate::device::backlog::{Backlog, Bounds, DRAIN_TIME_MAX, Kind, Transfer};
+use crate::device::spdk_plan::DEPTH;
+use crate::device::{Channel, Completion, Submission};
+
+/// Slots that SPDK has finished with, and whether each succeeded.
+type Finished = RefCell<VecDeque<(usize, bool)>>;
+
+/// The argument of a slot's callback.
+struct Ticket {
+    slot: usize,
+    finished: Rc<Finished>,
+}
+
+unsafe extern "C" fn on_finished(request: *mut spdk_bdev_io, succeeded: bool, ticket: *mut c_void) {
+    // SAFETY: tickets outlive their requests, callbacks run on the submitting thread, and the request is ours
+    // to free.
+    let ticket = unsafe {
+        spdk_bdev_free_io(request);
+        &*ticket.cast::<Ticket>()
+    };
+    ticket.finished.borrow_mut().push_back((ticket.slot, succeeded));
+}
+
+/// One request to SPDK. An operation is one or more slices, and then a flush if it must be durable.
+#[derive(Clone, Copy)]
+enum Step {
+    Slice(Transfer),
+    Flush { slot: usize },
+}
+
+impl Step {
+    fn slot(self) -> usize {
+        match self {
+            Self::Slice(Transfer { slot, .. }) | Self::Flush { slot } => slot,
+        }
+    }
+}
+
+/// The hold on a bdev, which is given up when the bdev is removed.
+struct Link {
+    channel: NonNull<spdk_io_channel>,
+    descriptor: Arc<Descriptor>,
+    tickets: Vec<Ticket>,
+    _thread: Rc<Thread>,
+}
+
+impl Drop for Link {
+    fn drop(&mut self) {
+        // SAFETY: the channel is this thread's, and a link is dropped only with no request outstanding.
+        unsafe { spdk_put_io_channel(self.channel.as_ptr()) }
+    }
+}
+
+pub struct SpdkChannel {
+    link: Option<Link>,
+    abilities: Abilities,
+    device_bytes: u64,
+    backlog: Backlog,
+    /// Steps to issue: the next ones of their operations, and those for which SPDK had no room.
+    ready: VecDeque<Step>,
+    /// By slot, the step that SPDK holds.
+    issued: Vec<Option<Step>>,
+    finished: Rc<Finished>,
+    thread: Rc<Thread>,
+    _control: Arc<Control>,
+}
+
+fn removed() -> io::Error {
+    io::Error::from_raw_os_error(libc::ENODEV)
+}
+
+impl SpdkChannel {
+    pub fn new(bdev: &Bdev, bounds: Bounds, control: Arc<Control>) -> io::Result<Self> {
+        let descriptor = bdev.descriptor.upgrade().ok_or_else(removed)?;
+        // SAFETY: there is a `Control`, so SPDK has started.
+        let thread = unsafe { Thread::current() }?;
+        // SAFETY: the descriptor is open, and this thread has an SPDK thread.
+        let channel = NonNull::new(unsafe { spdk_bdev_get_io_channel(descriptor.raw()) })
+            .ok_or_else(|| io::Error::other("SPDK has no queue left for another worker"))?;
+        let finished = Rc::new(Finished::default());
+        let tickets = (0..DEPTH).map(|slot| Ticket { slot, finished: finished.clone() }).collect();
+        Ok(Self {
+            link: Some(Link { channel, descriptor, tickets, _thread: thread.clone() }),
+            abilities: bdev.abilities,
+            device_bytes: bdev.info.bytes,
+            backlog: Backlog::new(bounds, DEPTH),
+            ready: VecDeque::new(),
+            issued: vec![None; DEPTH],
+            finished,
+            thread,
+            _control: control,
+        })
+    }
+
+    fn slice(&self, rest: Transfer) -> Step {
+        let len = if rest.kind == Kind::Trim { rest.len } else { rest.len.min(self.abilities.slice_bytes) };
+        Step::Slice(Transfer { len, ..rest })
+    }
+
+    fn issue(&self, step: Step) -> io::Result<()> {
+        let link = self.link.as_ref().filter(|link| !link.descriptor.is_removed()).ok_or_else(removed)?;
+        let (bdev, channel) = (link.descriptor.raw(), link.channel.as_ptr());
+        let ticket = ptr::from_ref(&link.tickets[step.slot()]).cast_mut().cast();
+        let done: spdk_bdev_io_completion_cb = Some(on_finished);
+        // SAFETY: the link is open on this thread. The backlog keeps the buffer, and the link the ticket,
+        // until the callback has run, or for ever.
+        check(unsafe {
+            match step {
+                Step::Flush { .. } => spdk_bdev_flush(bdev, channel, 0, self.device_bytes, done, ticket),
+                Step::Slice(Transfer { kind, offset, address, len, .. }) => {
+                    let (address, len) = (address.cast(), len as u64);
+                    match kind {
+                        Kind::Read => spdk_bdev_read(bdev, channel, address, offset, len, done, ticket),
+                        Kind::Write { .. } => {
+                            spdk_bdev_write(bdev, channel, address, offset, len, done, ticket)
+                        }
+                        Kind::Trim => spdk_bdev_unmap(bdev, channel, offset, len, done, ticket),
+                    }
+                }
+            }
+        })
+    }
+
+    fn issue_all(&mut self, completions: &mut Vec<Completion>) {
+        while let Some(step) =
+            self.ready.pop_front().or_else(|| self.backlog.start().map(|all| self.slice(all)))
+        {
+            match self.issue(step) {
+                Ok(()) => self.issued[step.slot()] = Some(step),
+                // SPDK has run out of requests and will not call back. The next poll tries again.
+                Err(error) if error.raw_os_error() == Some(libc::ENOMEM) => {
+                    return self.ready.push_front(step);
+                }
+                Err(error) => completions.push(self.backlog.finish(step.slot(), Err(error))),
+            }
+        }
+    }
+
+    fn next_step(&mut self, done: Step) -> Option<Step> {
+        let Step::Slice(Transfer { slot, kind, len, .. }) = done else { return None };
+        let needs_flush = kind == Kind::Write { durable: true } && self.abilities.needs_flush;
+        self.backlog
+            .advance(slot, len)
+            .map(|rest| self.slice(rest))
+            .or(needs_flush.then_some(Step::Flush { slot }))
+    }
+
+    fn reap(&mut self, completions: &mut Vec<Completion>) {
+        loop {
+            let Some((slot, succeeded)) = self.finished.borrow_mut().pop_front() else { return };
+            let done = self.issued[slot].take().filter(|_| succeeded);
+            match done.map(|step| self.next_step(step)) {
+                Some(Some(next)) => self.ready.push_back(next),
+                Some(None) => completions.push(self.backlog.finish(slot, Ok(()))),
+                None => {
+                    completions.push(self.backlog.finish(slot, Err(io::Error::from_raw_os_error(libc::EIO))))
+                }
+            }
+        }
+    }
+
+    fn outstanding(&self) -> usize {
+        self.backlog.in_flight() - self.ready.len()
+    }
+}
+
+impl Channel for SpdkChannel {
+    fn submit(&mut self, submission: Submission) {
+        self.backlog.push(submission, self.abilities.trims);
+    }
+
+    fn poll(&mut self, completions: &mut Vec<Completion>) {
+        self.backlog.take_settled(completions);
+        self.issue_all(completions);
+        // Also when idle: resets and removals wait for a word from every thread.
+        self.thread.poll();
+        self.reap(completions);
+        if self.outstanding() == 0 {
+            self.link.take_if(|link| link.descriptor.is_removed());
+        }
+    }
+
+    fn wake_fd(&self) -> Option<RawFd> {
+        None
+    }
+}
+
+impl Drop for SpdkChannel {
+    fn drop(&mut self) {
+        let drained = self.thread.clone().poll_until(DRAIN_TIME_MAX, || {
+            self.reap(&mut Vec::new());
+            self.outstanding() == 0
+        });
+        for step in self.ready.drain(..) {
+            self.backlog.finish(step.slot(), Ok(()));
+        }
+        if !drained {
+            std::mem::forget(self.link.take());
+        }
+    }
+}

@@ -1,0 +1,38 @@
+/* What is easier in C than through bindings: packed option structures, va_list and stdio streams. */
+#pragma once
+
+#include <spdk/bdev.h>
+#include <spdk/env.h>
+#include <spdk/init.h>
+#include <spdk/thread.h>
+
+/* Receives each message of SPDK and DPDK, on any thread. The text is not terminated. */
+typedef void shim_log_fn(enum spdk_log_level level, const char *text, size_t len);
+
+struct shim_options {
+	/* DPDK pins the calling thread here. */
+	uint32_t core;
+	uint32_t memory_mib;
+	bool hugepages;
+	/* The only PCI devices that may be touched. With none, the bus is not scanned. */
+	const char *const *pci_addresses;
+	size_t pci_address_count;
+	/* SPDK threads that will exist at once, and the operations that each keeps in flight. */
+	uint32_t threads;
+	uint32_t operations_per_thread;
+	/* Look for partitions and volumes on new bdevs. */
+	bool examine;
+	shim_log_fn *log;
+};
+
+/* Starts the environment and the thread library, and sizes the pools. Returns 0 or a negated errno. */
+int shim_start(const struct shim_options *options);
+
+/* Makes the NVMe module pass flushes on to the drive, which by default it does not. */
+int shim_enable_nvme_flush(void);
+
+/* Lets configuration calls that make bdevs through, once the subsystems are up. */
+void shim_enter_runtime(void);
+
+/* Zeroed DMA memory, from the calling thread's NUMA node if it has any. Release it with spdk_free. */
+void *shim_dma_allocate(size_t len, size_t alignment);
