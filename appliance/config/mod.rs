@@ -23,7 +23,6 @@ pub use layers::Given;
 pub use values::duration;
 
 use crate::admin::AdminSettings;
-use crate::origin::OriginSettings;
 use crate::server::ServerSettings;
 use crate::store::StoreSettings;
 use layers::Layers;
@@ -57,7 +56,6 @@ pub struct Settings {
     pub server: ServerSettings,
     pub store: StoreSettings,
     pub admin: Option<AdminSettings>,
-    pub origin: Option<OriginSettings>,
     pub folders: Folders,
     /// The keys that are not at their defaults.
     pub given: Vec<Given>,
@@ -103,7 +101,8 @@ pub fn load(flags: &Flags, environment: &Environment) -> Result<Settings, Config
         lock_memory: root.get("lock_memory", values::switch)?.unwrap_or(false),
         core_dumps: root.get("core_dumps", values::switch)?.unwrap_or(false),
     };
-    Ok(Settings { process, server, store, admin, origin, folders, given: layers.given(), warnings })
+    server.origin = origin;
+    Ok(Settings { process, server, store, admin, folders, given: layers.given(), warnings })
 }
 
 impl Settings {

@@ -8,8 +8,6 @@ use super::process::{self, PidFile, Side};
 use super::{Failure, logging};
 use crate::admin::{Admin, Sources};
 use crate::config::{self, Environment, Flags};
-use crate::curves::Curves;
-use crate::origin::Origin;
 use crate::server::{Hooks, Server};
 
 pub fn serve(flags: &Flags, environment: &Environment) -> Result<ExitCode, Failure> {
@@ -38,9 +36,8 @@ pub fn serve(flags: &Flags, environment: &Environment) -> Result<ExitCode, Failu
     allow_core_dumps();
 
     let server = Server::bind(settings.server.clone(), settings.store.clone())?;
-    let origin = settings.origin.as_ref().map(Origin::new).transpose()?;
-    let curves = Curves::start(&settings.server.curves, &settings.store.cache.pools, 1)?;
-    let sources = Sources { server: server.handle(), curves, origin };
+    let handle = server.handle();
+    let sources = Sources { curves: handle.curves(), origin: handle.origin(), server: handle };
     let _admin = settings.admin.as_ref().map(|admin| Admin::start(admin, sources)).transpose()?;
     // Only now, so that a second start, which fails to bind, leaves the first one's file alone.
     let pid_path = settings.process.pid_file.as_deref();

@@ -60,6 +60,11 @@ impl Parser {
         self.admitted = true;
     }
 
+    /// Whether it has stopped in the middle of a text multi-get's line.
+    pub fn is_among_keys(&self) -> bool {
+        matches!(self.state, State::Keys(_))
+    }
+
     /// Returns the bytes consumed and the next event. Any event may consume bytes, `Incomplete` included.
     /// The events do not depend on how the input is split. After an answer that closes, there are no more.
     #[inline]

@@ -1,69 +1,69 @@
 //! Pinned workers, their connections and the routing between cores.
+//!
+//! The main thread accepts connections and hands each to one worker, which reads its requests and writes its
+//! replies. A request runs on the worker that owns its key: at once if that is the same one, and otherwise by
+//! way of the mail. `worker` is the connections' side of a worker thread, and `owner` is the keys' side.
 
+mod acceptor;
+mod banner;
+mod budget;
+mod connection;
+mod cores;
+mod errands;
+mod ledger;
+mod life;
+mod limits;
+mod link;
+mod listen;
+mod mail;
+mod message;
+mod owner;
+mod passwords;
+mod process;
+mod secrets;
 mod settings;
+mod shared;
 mod snapshot;
+mod stats;
+mod tally;
+mod tls;
+mod worker;
 
+use std::io;
+use std::path::PathBuf;
+
+pub use life::{Hooks, Server};
 pub use settings::*;
+pub use shared::Handle;
 pub use snapshot::*;
-
-use crate::cache::command::Status;
-use crate::cache::{Action, Lease, PoolSettings};
-use crate::store::{StoreError, StoreSettings};
 
 #[derive(Debug, thiserror::Error)]
 pub enum ServerError {
     #[error(transparent)]
-    Store(#[from] StoreError),
+    Store(#[from] crate::store::StoreError),
+    #[error(transparent)]
+    Origin(#[from] crate::origin::SettingError),
+    #[error("cannot {action}: {reason}")]
+    System { action: String, reason: io::Error },
+    #[error("cannot use the {role} {}: {reason}", path.display())]
+    File { role: &'static str, path: PathBuf, reason: String },
+    #[error("client certificates need the certificate of the authority that signs them")]
+    NoClientAuthority,
+    #[error("core {core} is not available; this process may use cores {allowed}")]
+    Core { core: usize, allowed: String },
+    #[error("there is no user {0:?}")]
+    UnknownUser(String),
+    #[error(
+        "--memory {given} is too little: these settings need {needed} ({parts}, and the rest for the cache). \
+         Raise -m, or lower -I, -c or -t"
+    )]
+    Memory { given: String, needed: String, parts: String },
+    #[error("a worker stopped on an internal error")]
+    WorkerPanicked,
 }
 
-/// What the program does at points in the server's life. All of it runs on the thread that calls `run`.
-pub struct Hooks<'a> {
-    /// Called once, when the workers serve.
-    pub ready: Box<dyn FnOnce() + 'a>,
-    /// Called on SIGHUP to read the configuration again. An error is logged and changes no share.
-    pub reload: Box<dyn FnMut() -> Result<Vec<PoolSettings>, String> + 'a>,
-}
-
-/// A server that listens and has not yet touched a device.
-pub struct Server {}
-
-impl Server {
-    /// Checks the settings and binds the listeners. Call it before starting any thread: threads started
-    /// afterwards leave SIGTERM, SIGINT and SIGHUP to `run`, and stay off the workers' cores.
-    pub fn bind(settings: ServerSettings, store: StoreSettings) -> Result<Self, ServerError> {
-        todo!()
-    }
-
-    pub fn handle(&self) -> Handle {
-        todo!()
-    }
-
-    /// Opens the devices, recovers, tells systemd, and serves until SIGTERM or SIGINT.
-    pub fn run(self, hooks: Hooks<'_>) -> Result<(), ServerError> {
-        todo!()
-    }
-}
-
-/// What a worker made of an [`Action`].
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Acted {
-    pub status: Status,
-    pub lease: Option<Lease>,
-}
-
-/// The way into the server for other threads. Cheap to clone.
-#[derive(Clone)]
-pub struct Handle {}
-
-impl Handle {
-    /// Blocks for at most two seconds. It works in every phase.
-    pub fn snapshot(&self) -> Snapshot {
-        todo!()
-    }
-
-    /// Runs the action on the key's worker. It waits for a place in that worker's bounded queue, and for
-    /// the end of recovery. `None` once the server stops.
-    pub async fn act(&self, key: &[u8], action: Action, data: Vec<u8>) -> Option<Acted> {
-        todo!()
+impl ServerError {
+    fn system<E: Into<io::Error>>(action: impl Into<String>) -> impl FnOnce(E) -> Self {
+        move |reason| Self::System { action: action.into(), reason: reason.into() }
     }
 }

@@ -15,6 +15,16 @@ named_enum! {
     pub enum Protocols { Auto = "auto", Binary = "binary", Text = "ascii" }
 }
 
+impl From<Protocols> for crate::protocol::Protocols {
+    fn from(protocols: Protocols) -> Self {
+        match protocols {
+            Protocols::Auto => Self::Any,
+            Protocols::Binary => Self::Binary,
+            Protocols::Text => Self::Text,
+        }
+    }
+}
+
 named_enum! {
     /// Whether TLS clients show a certificate.
     pub enum ClientCertificates { Off = "off", Optional = "optional", Required = "required" }
@@ -80,6 +90,7 @@ pub struct ServerSettings {
     pub flush_enabled: bool,
     /// The count of `-v`, for `stats settings`.
     pub verbosity: u32,
+    pub origin: Option<crate::origin::OriginSettings>,
     pub curves: CurveSettings,
 }
 
@@ -100,6 +111,7 @@ impl Default for ServerSettings {
             password_file: None,
             flush_enabled: true,
             verbosity: 0,
+            origin: None,
             curves: CurveSettings::default(),
         }
     }

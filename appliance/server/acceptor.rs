@@ -1,0 +1,133 @@
+//! The main thread while the server runs: it accepts connections and takes signals.
+
+use std::fs::File;
+use std::io::{self, ErrorKind};
+use std::os::fd::AsRawFd;
+use std::sync::atomic::Ordering;
+use std::time::{Duration, Instant};
+
+use mio::unix::SourceFd;
+use mio::{Events, Interest, Poll, Token};
+use nix::sys::signal::Signal;
+use nix::sys::signalfd::SignalFd;
+use socket2::Socket;
+
+use super::Phase;
+use super::connection::Stream;
+use super::link::Order;
+use super::listen::Listener;
+use super::shared::Shared;
+
+/// So that a flood on one listener keeps neither the others nor a signal waiting.
+const ACCEPTS_PER_ROUND_MAX: usize = 64;
+const WARNING_INTERVAL: Duration = Duration::from_secs(60);
+
+#[derive(PartialEq, Eq)]
+pub enum Wanted {
+    Reload,
+    Stop,
+}
+
+pub struct Acceptor {
+    poll: Poll,
+    listeners: Vec<Listener>,
+    signals: SignalFd,
+    /// Closed for a moment when no descriptor is left, so that a client can be told so.
+    reserve: Option<File>,
+    warned_at: Option<Instant>,
+}
+
+impl Acceptor {
+    pub fn new(listeners: Vec<Listener>, signals: SignalFd) -> io::Result<Self> {
+        let poll = Poll::new()?;
+        for fd in listeners.iter().map(|listener| listener.socket.as_raw_fd()).chain([signals.as_raw_fd()]) {
+            poll.registry().register(&mut SourceFd(&fd), Token(0), Interest::READABLE)?;
+        }
+        Ok(Self { poll, listeners, signals, reserve: File::open("/dev/null").ok(), warned_at: None })
+    }
+
+    /// Accepts connections until a signal comes, or a worker fails.
+    pub fn serve(&mut self, shared: &Shared) -> io::Result<Wanted> {
+        let mut events = Events::with_capacity(8);
+        while shared.phase() == Phase::Serving {
+            if let Some(signal) = self.signals.read_signal()? {
+                return Ok(if signal.ssi_signo == Signal::SIGHUP as u32 {
+                    Wanted::Reload
+                } else {
+                    Wanted::Stop
+                });
+            }
+            let pauses = (0..self.listeners.len()).map(|listener| self.accept_some(listener, shared));
+            let pause = pauses.min().unwrap_or(Duration::from_secs(1));
+            match self.poll.poll(&mut events, Some(pause)) {
+                Err(error) if error.kind() != ErrorKind::Interrupted => return Err(error),
+                _ => {}
+            }
+        }
+        Ok(Wanted::Stop)
+    }
+
+    /// Returns how long the listener can be left if no event comes.
+    fn accept_some(&mut self, listener: usize, shared: &Shared) -> Duration {
+        for _ in 0..ACCEPTS_PER_ROUND_MAX {
+            let error =
+                match self.listeners[listener].socket.accept4(libc::SOCK_NONBLOCK | libc::SOCK_CLOEXEC) {
+                    Ok((socket, _)) => {
+                        self.hand_over(socket, listener, shared);
+                        continue;
+                    }
+                    Err(error) => error,
+                };
+            match error.raw_os_error() {
+                Some(libc::EAGAIN) => return Duration::from_secs(1),
+                Some(libc::ECONNABORTED | libc::EINTR) => {}
+                Some(libc::EMFILE | libc::ENFILE) => {
+                    self.reserve = None;
+                    let accepted = self.listeners[listener].socket.accept4(libc::SOCK_NONBLOCK);
+                    let refused =
+                        accepted.map(|(socket, _)| self.refuse(socket, shared, "no file descriptor is free"));
+                    self.reserve = File::open("/dev/null").ok();
+                    if refused.is_err() {
+                        return Duration::from_millis(100);
+                    }
+                }
+                _ => {
+                    self.warn(format_args!("cannot accept a connection: {error}"));
+                    return Duration::from_millis(100);
+                }
+            }
+        }
+        Duration::ZERO
+    }
+
+    fn hand_over(&mut self, socket: Socket, listener: usize, shared: &Shared) {
+        let limit = shared.budget.connections_max;
+        if shared.connections() >= limit {
+            return self.refuse(socket, shared, &format!("the limit of {limit} connections (-c) is reached"));
+        }
+        let tls = shared.secrets.tls().filter(|_| self.listeners[listener].uses_tls());
+        match (Stream::new(socket, tls), shared.links.iter().min_by_key(|link| link.connections())) {
+            (Ok(stream), Some(link)) => {
+                link.count_opened();
+                link.order(Order::Adopt(stream), None);
+            }
+            (Err(error), _) => self.warn(format_args!("cannot start a TLS session: {error}")),
+            (_, None) => {}
+        }
+    }
+
+    fn refuse(&mut self, socket: Socket, shared: &Shared, reason: &str) {
+        shared.live.rejected_connections.fetch_add(1, Ordering::Relaxed);
+        let _ = socket.send_with_flags(b"ERROR Too many open connections\r\n", libc::MSG_NOSIGNAL);
+        // Closing over an unread request would reset the connection, and the error might be lost.
+        let _ = socket.recv(&mut [std::mem::MaybeUninit::uninit(); 4096]);
+        self.warn(format_args!("refusing connections: {reason}"));
+    }
+
+    fn warn(&mut self, message: std::fmt::Arguments<'_>) {
+        if self.warned_at.is_none_or(|at| at.elapsed() > WARNING_INTERVAL) {
+            self.warned_at = Some(Instant::now());
+            tracing::warn!("{message}");
+        }
+    }
+}

@@ -1,0 +1,169 @@
+//! Replies on their way to a socket, each held back until its fence is passed.
+
+use std::collections::VecDeque;
+use std::io::{self, IoSlice};
+
+use arrayvec::ArrayVec;
+
+use super::Stream;
+use crate::cache::{Fence, Reply};
+use crate::protocol::Format;
+use crate::server::limits::TRANSFER_BYTES_MAX;
+
+/// A value of this size is sent from a buffer of its own.
+const CHUNK_BYTES_MIN: usize = 32 << 10;
+const BUFFER_BYTES: usize = 40 << 10;
+/// Past this many new buffers in one round, so many connections have replies that each starts small.
+const NEW_BUFFERS_MAX: usize = 16;
+const KEPT_BYTES_MAX: usize = 768 << 10;
+
+/// A worker's idle output buffers. The last one used is the first one reused, while it is still in cache.
+#[derive(Default)]
+pub struct Buffers {
+    idle: Vec<Vec<u8>>,
+    bytes: usize,
+    made: usize,
+}
+
+impl Buffers {
+    pub fn start_round(&mut self) {
+        self.made = 0;
+    }
+
+    fn take(&mut self) -> Vec<u8> {
+        let buffer = self.idle.pop().inspect(|buffer| self.bytes -= buffer.capacity());
+        buffer.unwrap_or_else(|| {
+            self.made += 1;
+            Vec::with_capacity(if self.made <= NEW_BUFFERS_MAX { BUFFER_BYTES } else { 256 })
+        })
+    }
+
+    fn give(&mut self, mut buffer: Vec<u8>) {
+        if buffer.capacity() >= BUFFER_BYTES && self.bytes + buffer.capacity() <= KEPT_BYTES_MAX {
+            buffer.clear();
+            self.bytes += buffer.capacity();
+            self.idle.push(buffer);
+        }
+    }
+}
+
+struct Chunk {
+    bytes: Vec<u8>,
+    fence: Fence,
+}
+
+#[derive(Default)]
+pub struct Output {
+    chunks: VecDeque<Chunk>,
+    chunk_bytes: usize,
+    /// Follows the chunks, and takes new replies.
+    open: Vec<u8>,
+    /// The latest fence of any reply so far. It gates `open`.
+    fence: Fence,
+    /// Of the first chunk.
+    sent_bytes: usize,
+}
+
+impl Output {
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.open.is_empty() && self.chunks.is_empty()
+    }
+
+    /// Bytes not yet sent, counting a chunk in full until all of it has gone.
+    #[inline]
+    pub fn len(&self) -> usize {
+        self.chunk_bytes + self.open.len()
+    }
+
+    pub fn held_bytes(&self) -> usize {
+        self.chunk_bytes + self.open.capacity() + self.chunks.capacity() * size_of::<Chunk>()
+    }
+
+    /// Where to write the next bytes.
+    #[inline]
+    pub fn tail(&mut self, buffers: &mut Buffers) -> &mut Vec<u8> {
+        if self.open.capacity() == 0 {
+            self.open = buffers.take();
+        }
+        &mut self.open
+    }
+
+    #[inline]
+    pub fn gate(&mut self, fence: Fence) {
+        self.fence = self.fence.max(fence);
+    }
+
+    #[inline]
+    pub fn put_reply(&mut self, format: &Format, key: &[u8], reply: Reply<'_>, buffers: &mut Buffers) {
+        self.gate(reply.fence);
+        if reply.value.len() < CHUNK_BYTES_MIN {
+            return format.encode(key, &reply, self.tail(buffers));
+        }
+        if let Some(ending) = format.encode_head(key, &reply, self.tail(buffers)) {
+            self.seal(buffers);
+            self.push(reply.value.into_owned());
+            self.tail(buffers).extend_from_slice(ending);
+        }
+    }
+
+    /// Gives the open buffer back. What it holds stays, in memory of the exact size and with its present fence.
+    pub fn seal(&mut self, buffers: &mut Buffers) {
+        if !self.open.is_empty() {
+            self.push(self.open.clone());
+        }
+        buffers.give(std::mem::take(&mut self.open));
+    }
+
+    fn push(&mut self, bytes: Vec<u8>) {
+        self.chunk_bytes += bytes.len();
+        self.chunks.push_back(Chunk { bytes, fence: self.fence });
+    }
+
+    /// Whether there is output, and the first of it waits for a fence.
+    #[inline]
+    pub fn is_gated(&self, passed: Fence) -> bool {
+        !self.is_empty() && self.chunks.front().map_or(self.fence, |chunk| chunk.fence) > passed
+    }
+
+    /// Makes one write call with all that has passed its fence, and returns the bytes sent.
+    #[inline]
+    pub fn write(&mut self, stream: &mut Stream, passed: Fence, buffers: &mut Buffers) -> io::Result<usize> {
+        if !self.chunks.is_empty() {
+            self.seal(buffers);
+            return self.write_chunks(stream, passed);
+        }
+        let bytes = stream.write(&[IoSlice::new(&self.open)])?;
+        self.open.drain(..bytes);
+        Ok(bytes)
+    }
+
+    fn write_chunks(&mut self, stream: &mut Stream, passed: Fence) -> io::Result<usize> {
+        let mut pieces = ArrayVec::<IoSlice<'_>, 64>::new();
+        let (mut skipped, mut room) = (self.sent_bytes, TRANSFER_BYTES_MAX);
+        for chunk in self.chunks.iter().take_while(|chunk| chunk.fence <= passed).take(pieces.capacity()) {
+            let rest = &chunk.bytes[std::mem::take(&mut skipped)..];
+            let piece = &rest[..rest.len().min(room)];
+            pieces.push(IoSlice::new(piece));
+            room -= piece.len();
+            if room == 0 {
+                break;
+            }
+        }
+        let bytes = stream.write(&pieces)?;
+        drop(pieces);
+
+        self.sent_bytes += bytes;
+        while let Some(length) = self.chunks.front().map(|chunk| chunk.bytes.len())
+            && length <= self.sent_bytes
+        {
+            self.chunks.pop_front();
+            self.sent_bytes -= length;
+            self.chunk_bytes -= length;
+        }
+        if self.chunks.is_empty() {
+            self.chunks = VecDeque::new();
+        }
+        Ok(bytes)
+    }
+}

@@ -1,0 +1,247 @@
+//! A server's life: bind, open the devices, serve, reload, stop.
+
+use std::sync::{Arc, OnceLock};
+use std::thread::{self, Scope, ScopedJoinHandle};
+
+use crossbeam_channel::{Receiver, Sender, bounded};
+use nix::unistd::User;
+use sd_notify::NotifyState;
+use tracing::{error, info, warn};
+
+use super::acceptor::{Acceptor, Wanted};
+use super::budget::Budget;
+use super::cores::{self, Placement};
+use super::errands::{self, ERRANDS_MAX, Errand};
+use super::ledger::Pool;
+use super::link::{Link, Order, Queues};
+use super::listen::Listener;
+use super::process::{self, Clock};
+use super::secrets::Secrets;
+use super::shared::{Handle, Live, Shared};
+use super::worker::Worker;
+use super::{Phase, ServerError, ServerSettings, banner};
+use crate::cache::PoolSettings;
+use crate::curves::Curves;
+use crate::origin::{CachePort, Job, Origin};
+use crate::store::{Resources, Router, Store, StoreSettings};
+
+/// Descriptors for all but clients: devices, queues, the admin server and the origin.
+const OTHER_FILES: u64 = 1024;
+
+/// What the program does at points in the server's life. All of it runs on the thread that calls `run`.
+pub struct Hooks<'a> {
+    /// Called once, when the workers serve.
+    pub ready: Box<dyn FnOnce() + 'a>,
+    /// Called on SIGHUP to read the configuration again. An error is logged and changes no share.
+    pub reload: Box<Reload<'a>>,
+}
+
+pub type Reload<'a> = dyn FnMut() -> Result<Vec<PoolSettings>, String> + 'a;
+
+/// A server that listens and has not yet touched a device.
+pub struct Server {
+    shared: Arc<Shared>,
+    store: StoreSettings,
+    user: Option<User>,
+    helper_cores: Vec<usize>,
+    acceptor: Acceptor,
+    queues: Vec<Queues>,
+    errands: Receiver<Errand>,
+}
+
+type WorkerThread<'scope> = ScopedJoinHandle<'scope, Result<(), ServerError>>;
+
+impl Server {
+    /// Checks the settings and binds the listeners. Call it before starting any thread: threads started
+    /// afterwards leave SIGTERM, SIGINT and SIGHUP to `run`, and stay off the workers' cores.
+    pub fn bind(mut settings: ServerSettings, store: StoreSettings) -> Result<Self, ServerError> {
+        let allowed = cores::allowed().map_err(ServerError::system("read the affinity mask"))?;
+        let placement = Placement::choose(&settings.cores, &allowed, settings.memory_bytes)?;
+        let (workers, pools) = (placement.workers.len(), &store.cache.pools);
+        settings.reserved_bytes.push(("curves", Curves::memory_bytes(&settings.curves, pools, workers)));
+        let mut budget = Budget::plan(&settings, workers, store.cache.value_bytes_max)?;
+        budget.fit_file_limit(
+            &settings,
+            process::raise_file_limit(budget.connections_max as u64 + OTHER_FILES),
+            workers,
+        );
+        process::tune_allocator(budget.buffer_bytes / 2 / workers);
+
+        let user = process::find_user(settings.user.as_deref())?;
+        let secrets = Secrets::default();
+        secrets.load_tls(&settings)?;
+        secrets.load_passwords(&settings)?;
+        let origin = settings.origin.as_ref().map(Origin::new).transpose()?;
+        let listeners = Listener::bind_all(&settings, user.as_ref())?;
+        banner::warn_if_exposed(&settings, &listeners);
+
+        let signals = process::take_signals().map_err(ServerError::system("take signals"))?;
+        cores::pin(&placement.helpers);
+        let links = (0..workers).map(|_| Link::new()).collect::<Result<Vec<_>, _>>();
+        let (links, queues) =
+            links.map_err(ServerError::system("make the workers' queues"))?.into_iter().unzip();
+        let errands = bounded(ERRANDS_MAX);
+        let shared = Arc::new(Shared {
+            value_bytes_max: store.cache.value_bytes_max,
+            listeners: listeners.iter().map(|listener| listener.address.clone()).collect(),
+            cores: placement.workers,
+            clock: Clock::start(),
+            pool: Pool::new(budget.buffer_bytes, budget.large_bytes),
+            curves: Curves::start(&settings.curves, pools, workers)
+                .map_err(ServerError::system("start a thread"))?,
+            errands: errands.0,
+            store: OnceLock::new(),
+            live: Live::default(),
+            budget,
+            secrets,
+            origin,
+            links,
+            settings,
+        });
+        shared.set_verbosity(shared.settings.verbosity);
+        let acceptor =
+            Acceptor::new(listeners, signals).map_err(ServerError::system("watch the listeners"))?;
+        Ok(Self {
+            shared,
+            store,
+            user,
+            helper_cores: placement.helpers,
+            acceptor,
+            queues,
+            errands: errands.1,
+        })
+    }
+
+    pub fn handle(&self) -> Handle {
+        Handle(self.shared.clone())
+    }
+
+    /// Opens the devices, recovers, tells systemd, and serves until SIGTERM or SIGINT.
+    pub fn run(self, hooks: Hooks<'_>) -> Result<(), ServerError> {
+        let Self { shared, store, user, helper_cores, acceptor, queues, errands } = self;
+        let worker_nodes = shared.cores.iter().map(|&core| cores::numa_node(core)).collect();
+        let store = Arc::new(Store::open(
+            &store,
+            &Resources { memory_bytes: shared.budget.store_bytes, worker_nodes },
+        )?);
+        // SPDK pins the thread that starts it.
+        cores::pin(&helper_cores);
+        let _ = shared.store.set(Arc::downgrade(&store));
+        shared.curves.set_capacity(store.devices().iter().map(|device| device.bytes).sum());
+        banner::print(&shared, &store);
+
+        let errand_side = shared.clone();
+        let errand_thread = thread::Builder::new().name("errands".to_owned());
+        errand_thread
+            .spawn(move || errands::run(&errand_side, &errands))
+            .map_err(ServerError::system("start a thread"))?;
+
+        thread::scope(|scope| {
+            let (recovered, all_recovered) = bounded(queues.len());
+            let spawn =
+                |(index, queues)| spawn_worker(scope, index, &shared, &store, queues, recovered.clone());
+            let workers: Result<Vec<WorkerThread<'_>>, ServerError> =
+                queues.into_iter().enumerate().map(spawn).collect();
+            drop(recovered);
+            let served = match all_recovered.iter().count() == shared.links.len() {
+                true => serve(&shared, store.router(), user, acceptor, hooks),
+                false => Ok(()),
+            };
+            shared.enter(Phase::Stopping);
+            let joined =
+                workers?.into_iter().map(|worker| worker.join().unwrap_or(Err(ServerError::WorkerPanicked)));
+            joined.collect::<Vec<_>>().into_iter().fold(served, Result::and)
+        })?;
+        info!("stopped");
+        Ok(())
+    }
+}
+
+/// Stops the whole server when a worker ends, for whatever reason: its keys could no longer be served.
+struct StopAll<'a>(&'a Shared);
+
+impl Drop for StopAll<'_> {
+    fn drop(&mut self) {
+        self.0.enter(Phase::Stopping);
+    }
+}
+
+fn spawn_worker<'scope>(
+    scope: &'scope Scope<'scope, '_>,
+    index: usize,
+    shared: &'scope Arc<Shared>,
+    store: &'scope Store,
+    queues: Queues,
+    recovered: Sender<()>,
+) -> Result<WorkerThread<'scope>, ServerError> {
+    let work = move || {
+        let _stop_all = StopAll(shared);
+        cores::pin(&shared.cores[index..=index]);
+        let engine = store.engine(index, &|| shared.clock.now())?;
+        let worker = Worker::new(index, shared.clone(), queues, engine, store.router());
+        let worker = worker.map_err(ServerError::system("watch a device"))?;
+        let _ = recovered.send(());
+        drop(recovered);
+        worker.run().map_err(ServerError::system("poll the connections"))
+    };
+    let thread = thread::Builder::new().name(format!("worker-{index}"));
+    thread.spawn_scoped(scope, work).map_err(ServerError::system("start a worker"))
+}
+
+struct Port {
+    shared: Arc<Shared>,
+    router: Router,
+}
+
+impl CachePort for Port {
+    fn submit(&self, job: Job) {
+        self.shared.links[self.router.worker(self.router.hash(&job.key))].submit(job);
+    }
+}
+
+fn serve(
+    shared: &Arc<Shared>,
+    router: Router,
+    user: Option<User>,
+    mut acceptor: Acceptor,
+    mut hooks: Hooks<'_>,
+) -> Result<(), ServerError> {
+    user.as_ref().map_or(Ok(()), process::become_user)?;
+    let origin =
+        shared.origin.as_ref().map(|origin| origin.start(Arc::new(Port { shared: shared.clone(), router })));
+    let _origin_thread = origin.transpose().map_err(ServerError::system("start the origin's thread"))?;
+    shared.enter(Phase::Serving);
+    info!("ready");
+    (hooks.ready)();
+    notify(NotifyState::Ready);
+    while acceptor.serve(shared).map_err(ServerError::system("accept connections"))? == Wanted::Reload {
+        reload(shared, &mut *hooks.reload);
+    }
+    info!("stopping");
+    notify(NotifyState::Stopping);
+    Ok(())
+}
+
+fn reload(shared: &Shared, read_pools: &mut Reload<'_>) {
+    let shares = read_pools().map(|pools| {
+        for link in &shared.links {
+            link.order(Order::SetShares(pools.clone()), None);
+        }
+    });
+    let secrets =
+        [shared.secrets.load_tls(&shared.settings), shared.secrets.load_passwords(&shared.settings)];
+    let results = secrets.into_iter().map(|result| result.map_err(|error| error.to_string())).chain([shares]);
+    let failures: Vec<String> = results.filter_map(Result::err).collect();
+    for failure in &failures {
+        error!("not reloaded: {failure}");
+    }
+    if failures.is_empty() {
+        info!("reloaded");
+    }
+}
+
+fn notify(state: NotifyState<'_>) {
+    if let Err(error) = sd_notify::notify(false, &[state]) {
+        warn!("cannot notify systemd: {error}");
+    }
+}

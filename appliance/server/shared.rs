@@ -1,0 +1,157 @@
+//! What all of the server's threads share, and the figures gathered from it.
+
+use std::sync::atomic::{AtomicU8, AtomicU32, AtomicU64, Ordering};
+use std::sync::{Arc, OnceLock, Weak};
+use std::time::{Duration, Instant};
+
+use crossbeam_channel::{Sender, bounded};
+
+use super::budget::Budget;
+use super::errands::Errand;
+use super::ledger::Pool;
+use super::link::{Detail, Link, Order, Report};
+use super::process::{self, Clock};
+use super::secrets::Secrets;
+use super::{BudgetPart, Listen, MemoryStats, Phase, ServerSettings, Snapshot};
+use crate::curves::Curves;
+use crate::origin::Origin;
+use crate::store::Store;
+
+const REPORT_TIMEOUT: Duration = Duration::from_secs(2);
+
+pub struct Shared {
+    pub settings: ServerSettings,
+    pub value_bytes_max: usize,
+    pub budget: Budget,
+    /// As bound.
+    pub listeners: Vec<Listen>,
+    pub cores: Vec<usize>,
+    pub clock: Clock,
+    pub pool: Arc<Pool>,
+    pub secrets: Secrets,
+    pub curves: Curves,
+    pub origin: Option<Origin>,
+    /// One for each worker.
+    pub links: Vec<Link>,
+    pub errands: Sender<Errand>,
+    /// Weak, because the devices close when the server stops, whoever still holds a handle.
+    pub store: OnceLock<Weak<Store>>,
+    pub live: Live,
+}
+
+/// The few values that change outside the workers.
+#[derive(Default)]
+pub struct Live {
+    phase: AtomicU8,
+    verbosity: AtomicU32,
+    pub rejected_connections: AtomicU64,
+}
+
+impl Shared {
+    #[inline]
+    pub fn phase(&self) -> Phase {
+        [Phase::Starting, Phase::Serving, Phase::Stopping]
+            [usize::from(self.live.phase.load(Ordering::Acquire))]
+    }
+
+    /// The phase never goes back.
+    pub fn enter(&self, phase: Phase) {
+        self.live.phase.fetch_max(phase as u8, Ordering::AcqRel);
+        self.links.iter().for_each(|link| link.address.bell.ring());
+    }
+
+    pub fn verbosity(&self) -> u32 {
+        self.live.verbosity.load(Ordering::Relaxed)
+    }
+
+    pub fn set_verbosity(&self, level: u32) {
+        self.live.verbosity.store(level, Ordering::Relaxed);
+    }
+
+    pub fn connections(&self) -> usize {
+        self.links.iter().map(Link::connections).sum()
+    }
+
+    /// The workers' reports as one, and how many workers gave none in time.
+    pub fn gather(&self, detail: Detail) -> (Report, usize) {
+        let mut sum = Report::default();
+        if self.phase() != Phase::Serving {
+            return (sum, 0);
+        }
+        let deadline = Instant::now() + REPORT_TIMEOUT;
+        let (sender, reports) = bounded(self.links.len());
+        for link in &self.links {
+            link.order(Order::Report(detail, sender.clone()), Some(deadline));
+        }
+        drop(sender);
+        let mut silent = self.links.len();
+        while let Ok(report) = reports.recv_deadline(deadline) {
+            silent -= 1;
+            sum.counters.merge(&report.counters);
+            sum.cache.merge(&report.cache);
+            sum.connections.extend(report.connections);
+            if sum.latency.is_empty() {
+                sum.latency = report.latency;
+                continue;
+            }
+            for (own, new) in sum.latency.iter_mut().zip(&report.latency) {
+                // Every worker's histograms have the same bounds.
+                let _ = own.histogram.add(&new.histogram);
+            }
+        }
+        sum.counters.rejected_connections += self.live.rejected_connections.load(Ordering::Relaxed);
+        (sum, silent)
+    }
+
+    pub fn snapshot(&self, detail: Detail) -> Snapshot {
+        let (report, silent_workers) = self.gather(detail);
+        let (cpu_user_seconds, cpu_system_seconds) = process::cpu_seconds();
+        let store = self.store.get().and_then(Weak::upgrade);
+        Snapshot {
+            phase: self.phase(),
+            uptime_seconds: self.clock.now().nanos / 1_000_000_000,
+            cpu_user_seconds,
+            cpu_system_seconds,
+            listeners: self.listeners.iter().map(Listen::to_string).collect(),
+            cores: self.cores.clone(),
+            silent_workers,
+            connections: self.connections(),
+            connections_max: self.budget.connections_max,
+            counters: report.counters,
+            cache: report.cache,
+            latency: report.latency,
+            devices: store.as_ref().map(|store| store.devices()).unwrap_or_default(),
+            memory: MemoryStats {
+                limit_bytes: self.settings.memory_bytes,
+                resident_bytes: process::resident_bytes(),
+                budget: self.budget_parts(store.as_deref()),
+                connection_buffer_bytes: self.pool.used_bytes(),
+            },
+        }
+    }
+
+    pub fn budget_parts(&self, store: Option<&Store>) -> Vec<BudgetPart> {
+        let plan = store.map_or_else(|| vec![("store", self.budget.store_bytes)], Store::memory_plan);
+        let plan = plan.into_iter().map(|(name, bytes)| BudgetPart { name, bytes });
+        plan.chain(self.budget.parts.iter().copied()).collect()
+    }
+}
+
+/// The way into the server for other threads. Cheap to clone.
+#[derive(Clone)]
+pub struct Handle(pub(super) Arc<Shared>);
+
+impl Handle {
+    /// Blocks for at most two seconds. It works in every phase.
+    pub fn snapshot(&self) -> Snapshot {
+        self.0.snapshot(Detail::Latency)
+    }
+
+    pub fn curves(&self) -> Curves {
+        self.0.curves.clone()
+    }
+
+    pub fn origin(&self) -> Option<Origin> {
+        self.0.origin.clone()
+    }
+}

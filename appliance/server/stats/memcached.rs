@@ -1,0 +1,167 @@
+//! The groups that memcached has. A figure that means nothing here is left out, unless tools need it to exist.
+
+use super::Sink;
+use crate::server::limits::TURN_REQUESTS_MAX;
+use crate::server::link::Detail;
+use crate::server::shared::Shared;
+use crate::server::{ClientCertificates, Listen, Protocols, Snapshot};
+
+/// Counters that memcached lacks. They are under `stats server`.
+const OWN_COUNTERS: [&str; 3] = ["stalled_kicks", "buffer_waits", "forwarded_requests"];
+
+fn live_bytes(snapshot: &Snapshot) -> u64 {
+    snapshot.cache.usage.flash_live_bytes + snapshot.cache.usage.memory_only_bytes
+}
+
+pub fn general(shared: &Shared, snapshot: &Snapshot, stat: &mut Sink<'_>) {
+    let Snapshot { cache, counters, .. } = snapshot;
+    stat("pid", &std::process::id());
+    stat("uptime", &snapshot.uptime_seconds);
+    stat("time", &shared.clock.now().unix);
+    stat("version", &crate::protocol::VERSION);
+    stat("ripcache_version", &env!("CARGO_PKG_VERSION"));
+    stat("libevent", &"none");
+    stat("pointer_size", &usize::BITS);
+    stat("rusage_user", &format_args!("{:.6}", snapshot.cpu_user_seconds));
+    stat("rusage_system", &format_args!("{:.6}", snapshot.cpu_system_seconds));
+    for (name, _, value) in counters.list().into_iter().filter(|(name, ..)| !OWN_COUNTERS.contains(name)) {
+        stat(name, &value);
+    }
+    let figures = [
+        ("max_connections", snapshot.connections_max as u64),
+        ("curr_connections", snapshot.connections as u64),
+        ("connection_structures", snapshot.connections as u64),
+        ("accepting_conns", 1),
+        ("listen_disabled_num", 0),
+        ("time_in_listen_disabled_us", 0),
+        ("threads", snapshot.cores.len() as u64),
+        ("store_no_memory", 0),
+        ("malloc_fails", 0),
+        // Tools divide `bytes` by this to show how full the cache is.
+        ("limit_maxbytes", cache.usage.flash_bytes),
+        ("bytes", live_bytes(snapshot)),
+        ("curr_items", cache.usage.objects),
+        ("total_items", cache.traffic.stores),
+        ("evictions", cache.evictions.for_room()),
+        ("reclaimed", cache.evictions.expired),
+        ("hash_bytes", cache.usage.index_bytes),
+        ("get_extstore", cache.traffic.flash_hits),
+        ("badcrc_from_extstore", cache.evictions.corrupt),
+        ("extstore_objects_read", cache.device.object_reads),
+        ("extstore_bytes_read", cache.device.read_bytes),
+        ("extstore_bytes_written", cache.device.written_bytes),
+        ("extstore_bytes_used", cache.usage.flash_live_bytes),
+        (
+            "extstore_bytes_fragmented",
+            cache.usage.flash_used_bytes.saturating_sub(cache.usage.flash_live_bytes),
+        ),
+        ("extstore_limit_maxbytes", cache.usage.flash_bytes),
+    ];
+    for (name, value) in figures {
+        stat(name, &value);
+    }
+}
+
+pub fn settings(shared: &Shared, stat: &mut Sink<'_>) {
+    let settings = &shared.settings;
+    let yes_no = |on: bool| if on { "yes" } else { "no" };
+    let (mut hosts, mut port, mut socket, mut mode) = (Vec::new(), None, String::new(), 0o700);
+    for listener in &shared.listeners {
+        match listener {
+            Listen::Tcp { address, .. } => {
+                hosts.push(address.ip().to_string());
+                port.get_or_insert(address.port());
+            }
+            Listen::Unix { path, mode: given } => (socket, mode) = (path.display().to_string(), *given),
+        }
+    }
+    let needs_password = settings.password_file.is_some();
+    stat("maxbytes", &settings.memory_bytes);
+    stat("maxconns", &shared.budget.connections_max);
+    stat("tcpport", &port.unwrap_or(0));
+    stat("udpport", &0);
+    stat("inter", &hosts.join(","));
+    stat("verbosity", &shared.verbosity());
+    stat("evictions", &"on");
+    stat("domain_socket", &socket);
+    stat("umask", &format_args!("{mode:o}"));
+    stat("shutdown_command", &"no");
+    stat("num_threads", &shared.cores.len());
+    stat("detail_enabled", &"no");
+    stat("reqs_per_event", &TURN_REQUESTS_MAX);
+    stat("cas_enabled", &"yes");
+    stat("tcp_backlog", &settings.backlog);
+    match settings.protocols {
+        Protocols::Auto => stat("binding_protocol", &"auto-negotiate"),
+        one => stat("binding_protocol", &one),
+    }
+    stat("auth_enabled_sasl", &yes_no(needs_password && settings.protocols != Protocols::Text));
+    stat("auth_enabled_ascii", &yes_no(needs_password && settings.protocols != Protocols::Binary));
+    stat("item_size_max", &shared.value_bytes_max);
+    stat("maxconns_fast", &"yes");
+    stat("lru_crawler", &"no");
+    stat("lru_maintainer_thread", &"no");
+    stat("flush_enabled", &yes_no(settings.flush_enabled));
+    stat("dump_enabled", &"no");
+    stat("idle_timeout", &settings.idle_seconds_max.unwrap_or(0));
+    stat("track_sizes", &"no");
+    stat("ssl_enabled", &yes_no(settings.tls.is_some()));
+    if let Some(tls) = &settings.tls {
+        stat("ssl_chain_cert", &tls.certificate_chain.display());
+        stat("ssl_key", &tls.key.display());
+        stat("ssl_ca_cert", &tls.client_authority.clone().unwrap_or_default().display());
+        let verify_mode = match tls.client_certificates {
+            ClientCertificates::Off => 0,
+            ClientCertificates::Optional => 1,
+            ClientCertificates::Required => 3,
+        };
+        stat("ssl_verify_mode", &verify_mode);
+        stat("ssl_min_version", &if tls.tls13_only { "tlsv1.3" } else { "tlsv1.2" });
+    }
+}
+
+/// There are no slab classes, so all objects show as class 1.
+pub fn items(snapshot: &Snapshot, stat: &mut Sink<'_>) {
+    let cache = &snapshot.cache;
+    if cache.usage.objects > 0 {
+        stat("items:1:number", &cache.usage.objects);
+        stat("items:1:mem_requested", &live_bytes(snapshot));
+        stat("items:1:evicted", &cache.evictions.for_room());
+        stat("items:1:outofmemory", &0);
+        stat("items:1:reclaimed", &cache.evictions.expired);
+    }
+}
+
+pub fn slabs(shared: &Shared, snapshot: &Snapshot, stat: &mut Sink<'_>) {
+    let (objects, counters) = (snapshot.cache.usage.objects, &snapshot.counters);
+    if let Some(mean_bytes) = live_bytes(snapshot).checked_div(objects) {
+        let figures = [
+            ("chunk_size", mean_bytes),
+            ("total_chunks", objects),
+            ("used_chunks", objects),
+            ("free_chunks", 0),
+            ("get_hits", counters.get_hits),
+            ("cmd_set", counters.cmd_set),
+            ("delete_hits", counters.delete_hits),
+            ("incr_hits", counters.incr_hits),
+            ("decr_hits", counters.decr_hits),
+            ("cas_hits", counters.cas_hits),
+            ("cas_badval", counters.cas_badval),
+            ("touch_hits", counters.touch_hits),
+        ];
+        for (name, value) in figures {
+            stat(&format!("1:{name}"), &value);
+        }
+    }
+    stat("active_slabs", &objects.min(1));
+    stat("total_malloced", &shared.budget.store_bytes);
+}
+
+pub fn connections(shared: &Shared, stat: &mut Sink<'_>) {
+    for connection in shared.gather(Detail::Connections).0.connections {
+        let fd = connection.fd;
+        stat(&format!("{fd}:addr"), &connection.peer);
+        stat(&format!("{fd}:state"), &connection.state);
+        stat(&format!("{fd}:secs_since_last_cmd"), &connection.idle_seconds);
+    }
+}
