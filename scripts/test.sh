@@ -75,7 +75,7 @@ step "The status page's script"
 if have tsc && have eslint; then
   tsc --project appliance/admin/page
   # A Node.js that is not Debian's does not look where Debian keeps its modules.
-  NODE_PATH=/usr/share/nodejs eslint appliance/admin/page
+  NODE_PATH=/usr/share/nodejs eslint --format unix appliance/admin/page
 else
   skipped+=("tsc and eslint: they are not installed")
 fi

@@ -202,9 +202,9 @@ impl<'a> Section<'a> {
 
     /// Points at where the key was set or, if it was not, at its section.
     pub fn error(&self, key: &str, reason: impl ToString) -> ConfigError {
-        let path = self.section(key).path;
-        let given = self.layers.find(&path).or_else(|| self.keys_set().next().map(|(_, given)| given));
-        let place = given.map_or("settings".to_owned(), |given| given.place);
-        ConfigError::new(place, format!("{}: {}", path.join(".").escape_debug(), reason.to_string()))
+        let own = self.section(key);
+        let place = own.keys_set().chain(self.keys_set()).next().map(|(_, given)| given.place);
+        let place = place.unwrap_or_else(|| "settings".to_owned());
+        ConfigError::new(place, format!("{}: {}", own.path.join(".").escape_debug(), reason.to_string()))
     }
 }

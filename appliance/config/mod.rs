@@ -11,6 +11,8 @@ mod keys;
 mod layers;
 mod memcached;
 mod sections;
+#[cfg(test)]
+mod tests;
 mod values;
 
 use std::path::PathBuf;
