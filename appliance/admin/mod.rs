@@ -34,20 +34,8 @@ pub struct Admin(Option<(oneshot::Sender<()>, JoinHandle<()>)>);
 impl Admin {
     /// `None` when the default address is taken: someone who only replaced memcached still gets a cache.
     pub fn start(settings: &AdminSettings, sources: Sources) -> Result<Option<Self>, String> {
-        let address = settings.address;
-        let advice = "choose another address with --admin ADDRESS, or use --admin off";
-        match TcpListener::bind(address) {
-            Ok(listener) => Self::spawn(listener, settings.clone(), sources)
-                .map(Some)
-                .map_err(|error| format!("starting the admin server: {error}")),
-            Err(error) if settings.chosen => {
-                Err(format!("admin: cannot listen on {address}: {error}; {advice}"))
-            }
-            Err(error) => {
-                warn!("no status page or metrics: cannot listen on {address}: {error}; {advice}");
-                Ok(None)
-            }
-        }
+        let started = listen(settings)?.map(|listener| Self::spawn(listener, settings.clone(), sources));
+        started.transpose().map_err(|error| format!("starting the admin server: {error}"))
     }
 
     fn spawn(listener: TcpListener, settings: AdminSettings, sources: Sources) -> io::Result<Self> {
@@ -79,5 +67,32 @@ impl Drop for Admin {
             drop(stop);
             let _ = thread.join();
         }
+    }
+}
+
+fn listen(settings: &AdminSettings) -> Result<Option<TcpListener>, String> {
+    let address = settings.address;
+    let advice = "choose another address with --admin ADDRESS, or use --admin off";
+    match TcpListener::bind(address) {
+        Ok(listener) => Ok(Some(listener)),
+        Err(error) if settings.chosen => Err(format!("admin: cannot listen on {address}: {error}; {advice}")),
+        Err(error) => {
+            warn!("no status page or metrics: cannot listen on {address}: {error}; {advice}");
+            Ok(None)
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_taken_address_is_an_error_only_if_the_user_chose_it() {
+        let taken = TcpListener::bind("127.0.0.1:0").unwrap();
+        let address = taken.local_addr().unwrap();
+        let with = |chosen| listen(&AdminSettings { address, chosen, token: None, hosts: Vec::new() });
+        assert!(with(false).unwrap().is_none());
+        assert!(with(true).unwrap_err().contains(&address.to_string()));
     }
 }

@@ -145,8 +145,8 @@ fn nearest_key(path: &[String]) -> String {
     let name = if path.len() > 2 { path[path.len() - 2].escape_debug().to_string() } else { "NAME".into() };
     // The right word in the wrong section is as likely as a slip in the word.
     let score = |key: &String| {
-        let in_place = key.matches('.').count() + 1 == path.len();
-        2.0 * likeness(&last(&written), &last(key)) + likeness(&written, key) + f64::from(in_place) * 0.1
+        let depth_gap = key.split('.').count().abs_diff(path.len()) as f64;
+        2.0 * likeness(&last(&written), &last(key)) + likeness(&written, key) - depth_gap / 2.0
     };
     let keys = KEYS.iter().map(|key| key.replace(ANY, &name));
     keys.max_by(|a, b| score(a).total_cmp(&score(b))).unwrap_or_default()

@@ -134,6 +134,6 @@ export function columns(title, values, colour) {
     const box = { class: "column", x: place * step, y: height - tall, width: step - 3, height: tall, rx: 2 };
     return shape("rect", { ...box, opacity: 0.45 + (0.55 * (place + 1)) / values.length }, shape("title", {}, hint));
   });
-  const picture = shape("svg", { viewBox: `0 0 ${CHART.width} ${height}`, role: "img", "aria-label": title }, ...shapes);
-  return paint(picture, colour);
+  const viewBox = `0 0 ${CHART.width} ${height}`;
+  return paint(shape("svg", { viewBox, role: "img", "aria-label": title }, ...shapes), colour);
 }

@@ -11,7 +11,7 @@ const PATIENCE_MS = 8000;
 /** @type {Sample[]} */
 let samples = [];
 /** @type {{seconds: number, report: Curves | null}} */
-let curves = { seconds: -Infinity, report: null };
+const curves = { seconds: -Infinity, report: null };
 
 /** @type {(id: string) => HTMLElement} */
 const byId = (id) => /** @type {HTMLElement} */ (document.getElementById(id));
@@ -53,7 +53,7 @@ async function sample() {
   if (samples.length > 0 && !continues(samples[samples.length - 1].figures, figures)) samples = [];
   samples.push({ seconds, figures });
   if (seconds - curves.seconds >= CURVES_REFRESH_SECONDS) {
-    curves = { seconds, report: /** @type {Curves | null} */ (await ask("curves")) };
+    Object.assign(curves, { seconds, report: await ask("curves") });
   }
   return figures;
 }

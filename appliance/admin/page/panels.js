@@ -14,7 +14,12 @@ const RECENT_SECONDS = 10;
 const GREY = 7;
 
 /** @type {Axis} */
-const TIME = { low: -HISTORY_SECONDS, high: 0, ticks: [-120, -90, -60, -30, 0], label: (at) => (at ? `${at} s` : "now") };
+const TIME = {
+  low: -HISTORY_SECONDS,
+  high: 0,
+  ticks: [4, 3, 2, 1, 0].map((quarters) => (-HISTORY_SECONDS * quarters) / 4),
+  label: (at) => (at ? `${at} s` : "now"),
+};
 /** @type {Axis} */
 const RATIO = { low: 0, high: 1, ticks: [0, 0.25, 0.5, 0.75, 1], label: percent };
 /** @type {[string, number][]} */
@@ -53,16 +58,17 @@ function tiles({ figures, samples }) {
   const driveBytes = figures.devices.reduce((sum, device) => sum + (device.failure ? 0 : device.bytes), 0);
   const sentBytes = recent.rate(({ counters }) => counters.bytes_written);
   const requests = recent.rate(({ counters }) => counters.cmd_get + counters.cmd_set);
+  const [median, p99] = [0.5, 0.99].map((quantile) => nanoseconds(recent.latency("command.get", quantile)));
+  /** @type {(text: string) => Content} */
+  const faint = (text) => element("span", "faint", text);
   return [
     ["Gets and sets", `${count(requests)}/s`, `${bytes(sentBytes)}/s sent`],
     ["Hit ratio", percent(recent.shareOfReads(hits)), `${percent(hits(traffic) / reads(traffic))} since the start`],
-    ["Get p99", nanoseconds(recent.latency("command.get", 0.99)), `${nanoseconds(recent.latency("command.get", 0.5))} median`],
+    ["Get p99", p99, `${median} median`],
     ["Objects", count(usage.objects), `${bytes(usage.flash_live_bytes)} on flash`],
     ["Flash wear a day", `${count(dailyBytes / driveBytes)} DWPD`, `${bytes(dailyBytes)} at this rate`],
     ["Memory", bytes(figures.memory.resident_bytes), `of ${bytes(figures.memory.limit_bytes)}`],
-  ].map(([name, value, detail]) =>
-    element("div", "tile", element("span", "faint", name), element("strong", "", value), element("span", "faint", detail)),
-  );
+  ].map(([name, value, detail]) => element("div", "tile", faint(name), element("strong", "", value), faint(detail)));
 }
 
 /** @type {Panel} */
@@ -105,7 +111,7 @@ function percentiles({ figures, samples }) {
 function memory({ figures }) {
   const parts = [...figures.memory.budget]
     .sort((a, b) => b.bytes - a.bytes)
-    .map((part, place) => ({ name: part.name, value: part.bytes, colour: Math.min(place, GREY), note: bytes(part.bytes) }));
+    .map(({ name, bytes: value }, place) => ({ name, value, colour: Math.min(place, GREY), note: bytes(value) }));
   const { limit_bytes: limit, resident_bytes: resident } = figures.memory;
   return [bar(parts, limit), legend(parts), note(`${bytes(resident)} of ${bytes(limit)} is resident.`)];
 }
@@ -193,7 +199,7 @@ function flash({ figures }) {
     { name: "dead", value: dead, colour: GREY, note: bytes(dead) },
   ];
   const rows = [
-    ...figures.devices.map(({ name, driver, bytes: size, failure }) => [name, failure ? "failed" : `${bytes(size)}, ${driver}`]),
+    ...figures.devices.map((one) => [one.name, one.failure ? "failed" : `${bytes(one.bytes)}, ${one.driver}`]),
     ["written since the start", bytes(device.written_bytes)],
     ["write amplification", figures.write_amplification > 0 ? figures.write_amplification.toFixed(2) : "–"],
     ["errors", count(device.read_errors + device.write_errors + device.checksum_errors)],

@@ -1,0 +1,42 @@
+# promtool test rules monitoring/alerts.test.yml
+# The rules that join several metrics, each with a box that must fire (a) and one that must not (b).
+rule_files: [alerts.yml]
+evaluation_interval: 1m
+
+tests:
+  - interval: 1m
+    input_series:
+      # Two drives of 720 bytes each: 4 bytes a minute is 4 drive writes a day.
+      - {series: 'ripcache_device_size_bytes{job="ripcache",instance="a",number="0"}', values: 720x800}
+      - {series: 'ripcache_device_size_bytes{job="ripcache",instance="a",number="1"}', values: 720x800}
+      - {series: 'ripcache_device_written_bytes_total{job="ripcache",instance="a"}', values: 0+4x800}
+      - {series: 'ripcache_device_size_bytes{job="ripcache",instance="b",number="0"}', values: 2880x800}
+      - {series: 'ripcache_device_written_bytes_total{job="ripcache",instance="b"}', values: 0+4x800}
+    promql_expr_test:
+      - expr: count by (alertname, instance) (ALERTS{alertstate="firing"})
+        eval_time: 13h
+        exp_samples: [{labels: '{alertname="RipcacheFlashWear",instance="a"}', value: 1}]
+
+  - interval: 1m
+    input_series:
+      - {series: 'ripcache_hits_total{job="ripcache",instance="a",tier="flash"}', values: 0+900x1440 1296100+100x100}
+      - {series: 'ripcache_misses_total{job="ripcache",instance="a"}', values: 0+100x1541}
+      - {series: 'ripcache_hits_total{job="ripcache",instance="b",tier="flash"}', values: 0+900x1541}
+      - {series: 'ripcache_misses_total{job="ripcache",instance="b"}', values: 0+100x1541}
+    promql_expr_test:
+      - expr: count by (alertname, instance) (ALERTS{alertstate="firing"})
+        eval_time: 25h
+        exp_samples: [{labels: '{alertname="RipcacheHitRatioFell",instance="a"}', value: 1}]
+
+  - interval: 1m
+    input_series:
+      - {series: 'ripcache_healthy{job="ripcache",instance="a"}', values: 0x20}
+      - {series: 'ripcache_device_up{job="ripcache",instance="a",device="d"}', values: 1x20}
+      - {series: 'ripcache_healthy{job="ripcache",instance="b"}', values: 0x20}
+      - {series: 'ripcache_device_up{job="ripcache",instance="b",device="d"}', values: 0x20}
+    promql_expr_test:
+      - expr: count by (alertname, instance) (ALERTS{alertstate="firing"})
+        eval_time: 15m
+        exp_samples:
+          - {labels: '{alertname="RipcacheUnhealthy",instance="a"}', value: 1}
+          - {labels: '{alertname="RipcacheDeviceFailed",instance="b"}', value: 1}
