@@ -2,5 +2,10 @@
 
 mod support;
 
+mod admin;
+mod cluster;
 mod harness;
+mod monitoring;
 mod origin;
+mod program;
+mod status_page;
