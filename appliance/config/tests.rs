@@ -50,13 +50,7 @@ fn tcp(address: &str, tls: bool) -> Listen {
 /// Everything that the settings make the server do, for comparing.
 fn effect(settings: &Settings) -> impl PartialEq + use<> {
     let store = format!("{:?}", settings.store);
-    (
-        settings.process.clone(),
-        settings.server.clone(),
-        store,
-        settings.admin.clone(),
-        settings.origin.clone(),
-    )
+    (settings.process.clone(), settings.server.clone(), store, settings.admin.clone())
 }
 
 #[test]
@@ -69,7 +63,7 @@ fn the_defaults_are_those_of_the_manual() {
         settings.admin.map(|admin| (admin.address.to_string(), admin.chosen)),
         Some(("127.0.0.1:9150".into(), false))
     );
-    assert!(settings.origin.is_none() && settings.warnings.is_empty() && !settings.store.format);
+    assert!(settings.server.origin.is_none() && settings.warnings.is_empty() && !settings.store.format);
 }
 
 #[test]
@@ -258,7 +252,7 @@ fn a_slip_in_a_variable_is_an_error_and_a_stranger_is_not() {
 fn secrets_are_never_shown() {
     let file = "admin_token = 'hush'\n[origin]\nurl = 'http://127.0.0.1/{id}?k=hush'\nheaders.X-Key = 'old'";
     let settings = try_load("", &[("RIPCACHE_ORIGIN_HEADERS_X_KEY", "hush")], file).unwrap();
-    assert_eq!(settings.origin.unwrap().headers, [("x-key".to_owned(), "hush".to_owned())]);
+    assert_eq!(settings.server.origin.unwrap().headers, [("x-key".to_owned(), "hush".to_owned())]);
     assert!(settings.given.iter().all(|given| !given.to_string().contains("hush")));
     for file in ["admin_token = hush", "admin_token = 'hush hush'"] {
         assert!(!try_load("", &[], file).err().unwrap().contains("hush"));
