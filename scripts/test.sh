@@ -66,7 +66,7 @@ cargo fmt --all --check
 
 step "Shell scripts"
 if have shellcheck; then
-  shellcheck .ci/run scripts/*.sh
+  shellcheck .ci/run scripts/* packaging/debian/p*
 else
   skipped+=("shellcheck: it is not installed")
 fi

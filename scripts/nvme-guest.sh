@@ -1,0 +1,202 @@
+#!/bin/sh
+# The first process of the guest that test-nvme.sh boots. The kernel's command line sets $stage.
+set -eu
+
+if [ $$ != 1 ]; then
+  echo "This formats drives, and runs only inside the guest of test-nvme.sh." >&2
+  exit 2
+fi
+
+drive_512=0000:00:04.0
+drive_4096=0000:00:05.0
+memory_mib=48
+# 16 KiB each: 62.5 MiB, more than the server's whole memory.
+keys=4000
+# What a crash may lose is the blocks that were still being filled.
+survivors_min=$((keys * 3 / 4))
+rewritten_keys=200
+
+set_up() {
+  /bin/busybox --install -s /bin
+  export PATH=/bin HOME=/root OPENSSL_CONF=/dev/null
+  mkdir -p /proc /sys /dev /mnt /root /var/tmp /var/run
+  mount -t proc proc /proc
+  mount -t sysfs sysfs /sys
+  mount -t devtmpfs devtmpfs /dev
+  for module in /modules/*.ko; do insmod "$module"; done
+  ip link set lo up
+  eventually has_disk $drive_512
+  eventually has_disk $drive_4096
+}
+
+finish() {
+  tail -n 30 /log-* /output 2>/dev/null || true
+  echo "stage failed"
+  sleep 60
+}
+
+eventually() {
+  for _ in $(seq 600); do
+    if "$@" >/output 2>&1; then return; fi
+    sleep 0.1
+  done
+  echo "never came true: $*"
+  return 1
+}
+
+# refused TEXT COMMAND...: the command must fail and give this reason.
+refused() {
+  reason=$1
+  shift
+  if timeout 60 "$@" >/output 2>&1 || ! grep -qF -- "$reason" /output; then
+    echo "not refused with \"$reason\": $*"
+    return 1
+  fi
+}
+
+disk() {
+  echo "/dev/$(ripcache-vfio list | awk -v drive="$1" '$1 == drive { print $3 }')"
+}
+
+has_disk() {
+  [ -b "$(disk "$1")" ]
+}
+
+say() {
+  printf '%s\r\n' "$@" quit | nc 127.0.0.1 11211 | tr -d '\r'
+}
+
+is_ready() {
+  kill -0 "$server" || exit 1
+  say version | grep -q VERSION
+}
+
+# start DEVICE [FLAG...]
+start() {
+  device=$1
+  shift
+  ripcache -m $memory_mib -t 2 --device "$device" "$@" >>/log-server 2>&1 &
+  server=$!
+  eventually is_ready
+}
+
+stop() {
+  kill "$server"
+  wait "$server"
+}
+
+crash() {
+  kill -KILL "$server"
+  wait "$server" 2>/dev/null || true
+}
+
+# load PREFIX KEYS GENERATION --fill|--verify: fails on any value that is damaged or of another generation.
+load() {
+  ripcache-bench load --value-size 16K --connections 2 --timeout 120 --json \
+    --prefix "$1" --keys "$2" --generation "$3" "$4" >/output 2>&1
+}
+
+# verify PREFIX KEYS GENERATION HITS_MIN WHEN
+verify() {
+  load "$1" "$2" "$3" --verify
+  hits=$(sed -n 's/.*"hits":\([0-9]*\).*/\1/p' /output)
+  echo "$device, $5: $hits of $2 \"$1\" values came back, none wrong"
+  [ "$hits" -ge "$4" ]
+}
+
+check_the_binding_script() {
+  disk=$(disk $drive_512)
+  mke2fs "$disk" 4096 >/output
+  mount -t ext4 "$disk" /mnt
+  refused "is mounted on /mnt" ripcache-vfio bind $drive_512
+  refused "in use" ripcache --device "$disk" --format
+  # Now only the kernel knows that the file system is in use.
+  exec 4</mnt
+  umount -l /mnt
+  refused "is claimed by the kernel" ripcache-vfio bind $drive_512
+  exec 4<"$disk"
+  refused "is open in a process" ripcache-vfio bind $drive_512
+  exec 4<&-
+  refused "is not an NVMe drive" ripcache-vfio bind 00:00.0
+  echo "a drive that is mounted or in use is not bound"
+}
+
+check_the_doctor() {
+  set -- -m $memory_mib -t 2 --device spdk:nvme:$drive_512
+  refused "ripcache-vfio bind $drive_512" ripcache "$@"
+  refused "ripcache-vfio bind $drive_512" ripcache doctor "$@"
+  fix=$(grep -o 'sysctl vm.nr_hugepages=[0-9]*' /output)
+  ripcache-vfio bind $drive_512
+  refused "hugepages" ripcache "$@"
+  $fix
+  ripcache doctor "$@" >/output
+  refused "--format" ripcache "$@"
+  echo "the doctor's fixes work, and a drive that holds a file system is not overwritten"
+}
+
+# Values of generation 0 are pushed to flash and then replaced, so that a stale one could come back.
+fill_and_crash() {
+  start "spdk:nvme:$1" --format
+  load old: $rewritten_keys 0 --fill
+  load cut: $rewritten_keys 0 --fill
+  load key: $keys 0 --fill
+  verify key: $keys 0 $keys "after the fill"
+  refused "in use" ripcache-vfio unbind "$1"
+  load old: $rewritten_keys 1 --fill
+  crash
+  start "spdk:nvme:$1"
+  verify key: $keys 0 $survivors_min "after kill -9"
+  verify old: $rewritten_keys 1 0 "after kill -9"
+  load cut: $rewritten_keys 1 --fill
+}
+
+first_stage() {
+  check_the_binding_script
+  check_the_doctor
+  ripcache-vfio bind $drive_4096
+  echo "SPDK has the drives"
+  fill_and_crash $drive_512
+  sysctl -q vm.nr_hugepages=200
+  refused "in use" ripcache -m $memory_mib -p 11212 --admin off --device spdk:nvme:$drive_512
+  crash
+  # This server is still running when the power goes.
+  fill_and_crash $drive_4096
+}
+
+check_warm() {
+  ripcache-vfio bind "$1"
+  start "spdk:nvme:$1"
+  verify key: $keys 0 $survivors_min "after the power cut"
+  verify cut: $rewritten_keys 1 0 "after the power cut"
+}
+
+is_unhealthy() {
+  load key: $rewritten_keys 0 --verify
+  ! wget -qO- http://127.0.0.1:9150/health
+}
+
+second_stage() {
+  sysctl -q vm.nr_hugepages=200
+  check_warm $drive_4096
+  load new: $rewritten_keys 0 --fill
+  stop
+  ripcache-vfio unbind $drive_4096
+  eventually has_disk $drive_4096
+  start "$(disk $drive_4096)"
+  verify new: $rewritten_keys 0 $rewritten_keys "after an orderly stop, through the kernel's driver"
+  stop
+
+  check_warm $drive_512
+  # The write returns only when the server has let go of the drive.
+  timeout 60 sh -c "echo 1 >/sys/bus/pci/devices/$drive_512/remove"
+  eventually is_unhealthy
+  say "set pulled 0 0 2" ok "get pulled" | grep -qx ok
+  stop
+  echo "with its drive pulled, the server answers from memory and reports itself unhealthy"
+}
+
+trap finish EXIT
+set_up
+"${stage:?}_stage"
+echo "stage passed"
+sleep 60
