@@ -8,6 +8,7 @@ packages=(
   build-essential pkg-config git openssl shellcheck
   memcached libmemcached-tools fio nginx-light nutcracker prometheus chromium node-typescript eslint
   python3-pymemcache python3-binary-memcached python3-pylibmc php-cli php-memcached ruby-dalli
+  flake8 mypy php-codesniffer rubocop
 )
 spdk_packages=(libclang-dev qemu-system-x86 busybox-static cpio kmod)
 skipped=()
@@ -18,6 +19,10 @@ step() {
 
 have() {
   command -v "$1" >/dev/null
+}
+
+lint() {
+  if have "$1"; then "$@"; else skipped+=("$1: it is not installed"); fi
 }
 
 have_spdk() {
@@ -63,13 +68,14 @@ if have_spdk; then selection+=(--features ripcache/spdk); fi
 
 step "Formatting"
 cargo fmt --all --check
+cargo fmt --manifest-path fuzz/Cargo.toml --check
 
-step "Shell scripts"
-if have shellcheck; then
-  shellcheck .ci/run scripts/* packaging/debian/p*
-else
-  skipped+=("shellcheck: it is not installed")
-fi
+step "Scripts"
+lint shellcheck .ci/run scripts/* packaging/debian/p*
+lint flake8 tests/clients
+lint mypy --strict --ignore-missing-imports --cache-dir target/mypy tests/clients
+lint phpcs --standard=PSR12 tests/clients
+lint rubocop --cache false --disable-pending-cops --format quiet tests/clients
 
 step "The status page's script"
 if have tsc && have eslint; then
@@ -84,6 +90,9 @@ step "Clippy"
 cargo clippy "${selection[@]}" --all-targets -- --deny warnings
 # The server as `cargo build` makes it: no SPDK, and nothing kept alive by the bench.
 cargo clippy --locked --package ripcache -- --deny warnings
+# The fuzz targets are a workspace of their own, kept to the same versions.
+cp Cargo.lock fuzz/
+cargo clippy --manifest-path fuzz/Cargo.toml --target-dir target -- --deny warnings
 
 step "Tests"
 cargo test "${selection[@]}" --no-fail-fast
