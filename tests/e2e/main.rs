@@ -3,7 +3,9 @@
 mod support;
 
 mod admin;
+mod clients;
 mod cluster;
+mod differential;
 mod harness;
 mod monitoring;
 mod origin;
