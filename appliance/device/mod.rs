@@ -1,6 +1,7 @@
 //! Flash behind one trait. A [`Device`] is shared by all threads; each worker opens its own [`Channel`].
 
 mod backlog;
+mod blocking;
 mod buffer;
 mod error;
 mod file;
@@ -14,6 +15,7 @@ mod spec;
 #[cfg(test)]
 mod tests;
 
+pub use blocking::{Blocking, Wait};
 pub use buffer::{ALIGNMENT, Allocator, Buffer};
 pub use error::DeviceError;
 pub use file::check_io_uring;

@@ -40,3 +40,13 @@ impl FromStr for PolicyKind {
             .ok_or_else(|| format!("{word:?} is not one of {}", Self::NAMES.join(", ")))
     }
 }
+
+/// The segment, counted from the tail, of an object in `segment` after `hits` more hits.
+pub fn slru_segment(segments: usize, segment: usize, hits: u8) -> usize {
+    (segment + usize::from(hits)).min(segments - 1)
+}
+
+/// GDSF's absolute priority. `lowest` is that of the last object to be evicted.
+pub fn gdsf_priority(lowest: f64, cap: u8, hits: u8, bytes: u32) -> f64 {
+    lowest + f64::from(cap.min(hits + 1)) / f64::from(bytes.max(1))
+}

@@ -1,5 +1,219 @@
-//! Where an object goes on flash. No I/O, threads or clocks.
+//! Where an object goes on flash, and which block leaves next. No I/O, threads or clocks.
+//!
+//! A queue knows blocks and byte counts, not keys or addresses. The shard fills one open block for each of
+//! the queue's lanes, and keeps each object's [`Place`] in its index.
+
+mod ripq;
+mod sections;
+mod sipq;
+
+use crate::policy::PolicyKind;
+use ripq::Ripq;
+use sections::Sections;
+use sipq::Sipq;
 
 named_enum! {
     pub enum QueueKind { Ripq = "ripq", Sipq = "sipq", Fifo = "fifo" }
+}
+
+/// A block of objects, in memory or on flash. An id is used again once its block has gone.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct BlockId(pub u32);
+
+/// The virtual block in which an object ranks, when that is not its device block.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Mark(pub u16);
+
+impl Mark {
+    pub const NONE: Self = Self(0);
+    pub const BITS: u32 = 11;
+}
+
+/// An insertion point.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Lane(pub u8);
+
+#[derive(Clone, Copy, Debug)]
+pub struct Place {
+    pub block: BlockId,
+    pub mark: Mark,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Object {
+    pub id: u64,
+    /// Its room in a block.
+    pub bytes: u32,
+    /// The size that a policy should weigh: that of the whole value, when this is one piece of it.
+    pub weight: u32,
+    /// So far, up to 3.
+    pub hits: u8,
+}
+
+/// Bytes, device blocks and virtual blocks.
+pub type SectionSummary = (u64, u64, u64);
+
+enum Ranking {
+    Ripq(Ripq),
+    Sipq(Sipq),
+    Fifo,
+}
+
+pub struct Queue {
+    sections: Sections,
+    ranking: Ranking,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct QueueShape {
+    pub kind: QueueKind,
+    pub policy: PolicyKind,
+    pub theta: Option<f64>,
+    /// The most lanes that RIPQ may use.
+    pub lanes: usize,
+    /// The most that the queue could hold.
+    pub capacity_bytes: u64,
+    pub block_bytes: usize,
+}
+
+impl Queue {
+    /// Memory for each block id that a queue has seen.
+    pub const BYTES_PER_BLOCK: usize = sections::NODE_BYTES;
+
+    pub fn new(shape: QueueShape) -> Self {
+        let mut sections = Sections::new(if shape.kind == QueueKind::Ripq { shape.lanes } else { 1 });
+        let ranking = match shape.kind {
+            QueueKind::Ripq => Ranking::Ripq(Ripq::new(shape, &mut sections)),
+            QueueKind::Sipq => Ranking::Sipq(Sipq::new(shape)),
+            QueueKind::Fifo => Ranking::Fifo,
+        };
+        Self { sections, ranking }
+    }
+
+    pub fn lanes(&self) -> usize {
+        self.sections.lanes()
+    }
+
+    pub fn bytes(&self) -> u64 {
+        self.sections.bytes()
+    }
+
+    /// Memory that grows with the number of objects.
+    pub fn object_memory_bytes(&self) -> usize {
+        if let Ranking::Sipq(sipq) = &self.ranking { sipq.memory_bytes() } else { 0 }
+    }
+
+    pub fn lane_for(&self, object: Object) -> Lane {
+        if let Ranking::Ripq(ripq) = &self.ranking { ripq.lane_for(&self.sections, object) } else { Lane(0) }
+    }
+
+    /// Starts a block at the head of a lane.
+    pub fn open(&mut self, block: BlockId, lane: Lane) {
+        self.sections.open(block.into(), lane);
+    }
+
+    /// Adds an object to an open block.
+    pub fn insert(&mut self, object: Object, block: BlockId) {
+        self.sections.add(block.into(), object.bytes);
+        match &mut self.ranking {
+            Ranking::Ripq(ripq) => ripq.inserted(&self.sections, object),
+            Ranking::Sipq(sipq) => sipq.insert(object, self.sections.bytes()),
+            Ranking::Fifo => {}
+        }
+    }
+
+    /// Gives a full block its place in the order.
+    pub fn seal(&mut self, block: BlockId) {
+        let lane = self.sections.lane_of(block.into());
+        self.sections.seal(block.into());
+        if let Ranking::Ripq(ripq) = &mut self.ranking {
+            ripq.sealed(&mut self.sections, lane);
+        }
+    }
+
+    /// Starts a block that was found on the device, ahead of those before it. Seal it once it is filled.
+    pub fn reopen(&mut self, block: BlockId) {
+        self.open(block, self.sections.head_lane());
+    }
+
+    /// Counts a hit, which `object.hits` includes, and returns the object's new mark.
+    #[inline]
+    pub fn hit(&mut self, object: Object, place: Place) -> Mark {
+        match &mut self.ranking {
+            Ranking::Ripq(ripq) => return ripq.hit(&mut self.sections, object, place),
+            Ranking::Sipq(sipq) => sipq.hit(object, self.sections.bytes()),
+            Ranking::Fifo => {}
+        }
+        Mark::NONE
+    }
+
+    /// Takes out an object that was deleted or replaced, or else `evicted` from the tail.
+    pub fn remove(&mut self, object: Object, place: Place, evicted: bool) {
+        match &mut self.ranking {
+            Ranking::Ripq(ripq) if !evicted => ripq.deleted(&self.sections, object, place),
+            Ranking::Sipq(sipq) => sipq.remove(object),
+            _ => {}
+        }
+        self.sections.subtract(place.into(), object.bytes);
+    }
+
+    /// The block nearest the tail that `eligible` accepts.
+    pub fn victim(&mut self, mut eligible: impl FnMut(BlockId) -> bool) -> Option<BlockId> {
+        let victim = self.sections.blocks().find(|&block| eligible(block))?;
+        match &mut self.ranking {
+            Ranking::Ripq(ripq) => ripq.evicting(&mut self.sections),
+            Ranking::Sipq(sipq) => sipq.evicting(),
+            Ranking::Fifo => {}
+        }
+        Some(victim)
+    }
+
+    /// Takes a block out of the order. Its objects are then removed or moved one by one.
+    pub fn detach(&mut self, block: BlockId) {
+        self.sections.unlink(block.into());
+    }
+
+    /// Whether evicting a block that holds `live_bytes` might rewrite something.
+    pub fn may_have_survivors(&self, block: BlockId, live_bytes: u64) -> bool {
+        match self.ranking {
+            Ranking::Ripq(_) => self.sections.node_bytes(block.into()) < live_bytes,
+            Ranking::Sipq(_) => live_bytes > 0,
+            Ranking::Fifo => false,
+        }
+    }
+
+    /// Whether an object of the evicted block has earned a rewrite.
+    pub fn survives(&self, object: Object, place: Place) -> bool {
+        match &self.ranking {
+            Ranking::Ripq(_) => place.mark != Mark::NONE && !self.sections.is_cold(place.into()),
+            Ranking::Sipq(sipq) => sipq.contains(object),
+            Ranking::Fifo => false,
+        }
+    }
+
+    /// Where a rewritten object goes to keep its rank.
+    pub fn lane_of(&self, place: Place) -> Lane {
+        self.sections.lane_of(place.into())
+    }
+
+    /// Notes a rewrite into an open block, after which the object has no mark.
+    pub fn moved(&mut self, object: Object, from: Place, to: BlockId) {
+        self.sections.subtract(from.into(), object.bytes);
+        self.sections.add(to.into(), object.bytes);
+    }
+
+    /// Sealed blocks from tail to head.
+    pub fn blocks(&self) -> impl Iterator<Item = BlockId> {
+        self.sections.blocks()
+    }
+
+    /// The sealed blocks behind this one, nearest first.
+    pub fn blocks_behind(&self, block: BlockId) -> impl Iterator<Item = BlockId> {
+        self.sections.blocks_behind(block.into())
+    }
+
+    /// RIPQ's sections from tail to head.
+    pub fn summary(&self) -> Vec<SectionSummary> {
+        if let Ranking::Ripq(_) = self.ranking { self.sections.summary() } else { Vec::new() }
+    }
 }

@@ -1,0 +1,15 @@
+//! The journal: which blocks hold data, in what order, and which of their records are dead.
+//!
+//! It has two halves. The one in use starts with a checkpoint and goes on with changes; when it is long
+//! enough, a new checkpoint starts the other half. A block that the journal does not name does not exist, and
+//! any prefix of the journal that holds a whole checkpoint is a state that the shard was in.
+
+mod change;
+mod page;
+mod replay;
+mod writer;
+
+pub use change::{BLOCK_RECORD_BYTES, BlockFacts, Change};
+pub use page::PAYLOAD_BYTES;
+pub use replay::{Logged, LoggedBlock, Position, Reading, read};
+pub use writer::{Journal, Sequence, blank_page};

@@ -1,0 +1,218 @@
+//! Reads the journal back, and tells a write that never finished from one that was damaged later.
+
+use std::collections::BTreeSet;
+use std::io;
+
+use rustc_hash::FxHashMap;
+
+use super::change::{BlockFacts, Change, Decoded};
+use super::page::{Epoch, Page, WRITE_PAGES_MAX};
+use crate::cache::bytes::Reader;
+use crate::cache::command::UnixSeconds;
+use crate::cache::dead::DeadSet;
+use crate::cache::layout::{FlashSlot, Geometry, PAGE_BYTES, RECORD_BYTES_MIN};
+use crate::device::Blocking;
+
+/// Pages in one read. A gap is checked for later pages at least this far past it.
+const WINDOW_PAGES: u32 = 2 * WRITE_PAGES_MAX;
+
+/// The half that must not be overwritten first, and the highest epoch in either.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Position {
+    pub half: usize,
+    pub epoch: u64,
+}
+
+#[derive(Debug)]
+pub struct LoggedBlock {
+    pub slot: FlashSlot,
+    pub facts: BlockFacts,
+    pub dead: DeadSet,
+}
+
+#[derive(Debug, Default)]
+pub struct Logged {
+    /// Each pool's blocks come in order, from its tail.
+    pub blocks: Vec<LoggedBlock>,
+    pub retired: BTreeSet<FlashSlot>,
+    pub flush_at: Option<UnixSeconds>,
+    pub cas_limit: Option<u64>,
+    pub written_at: UnixSeconds,
+}
+
+#[derive(Debug)]
+pub enum Reading {
+    /// No checkpoint was ever finished.
+    Blank,
+    Sound(Logged),
+    /// Changes that were acknowledged may be missing, for this reason.
+    Damaged(String),
+}
+
+pub fn read(geometry: &Geometry, disk: &mut Blocking<'_>) -> (Reading, Position) {
+    let mut position = Position::default();
+    let reading = choose(geometry, disk, &mut position)
+        .unwrap_or_else(|error| Reading::Damaged(format!("the journal cannot be read: {error}")));
+    (reading, position)
+}
+
+fn choose(geometry: &Geometry, disk: &mut Blocking<'_>, position: &mut Position) -> io::Result<Reading> {
+    let mut epochs = Vec::new();
+    for half in 0..2 {
+        let window = read_window(geometry, disk, half, 0)?;
+        let newest =
+            pages(geometry, &window, 0).flatten().map(|page| page.epoch).max_by_key(|epoch| epoch.number);
+        epochs.extend(newest.map(|epoch| (half, epoch)));
+    }
+    epochs.sort_by_key(|(_, epoch)| std::cmp::Reverse(epoch.number));
+    position.epoch = epochs.first().map_or(0, |(_, epoch)| epoch.number);
+    // The newer half may hold a checkpoint that was cut short. Nothing was acknowledged on the strength of it.
+    for (half, epoch) in epochs {
+        position.half = half;
+        match replay(geometry, disk, half, epoch)? {
+            Reading::Blank => {}
+            reading => return Ok(reading),
+        }
+    }
+    Ok(Reading::Blank)
+}
+
+fn read_window(geometry: &Geometry, disk: &mut Blocking<'_>, half: usize, first: u32) -> io::Result<Vec<u8>> {
+    match geometry.journal_pages.saturating_sub(first).min(WINDOW_PAGES) {
+        0 => Ok(Vec::new()),
+        count => disk.read(geometry.page_offset(half, first), count as usize * PAGE_BYTES),
+    }
+}
+
+fn pages<'a>(geometry: &Geometry, window: &'a [u8], first: u32) -> impl Iterator<Item = Option<Page<'a>>> {
+    window
+        .chunks_exact(PAGE_BYTES)
+        .zip(first..)
+        .map(|(bytes, index)| Page::parse(bytes, index, geometry.salt))
+}
+
+fn replay(geometry: &Geometry, disk: &mut Blocking<'_>, half: usize, epoch: Epoch) -> io::Result<Reading> {
+    let mut state = State::default();
+    let mut stream = Vec::new();
+    let mut gap = None;
+    for first in (0..geometry.journal_pages).step_by(WINDOW_PAGES as usize) {
+        let last_window = gap.is_some();
+        let window = read_window(geometry, disk, half, first)?;
+        for (page, index) in pages(geometry, &window, first).zip(first..) {
+            match (page.filter(|page| page.epoch == epoch), gap) {
+                (Some(page), None) => {
+                    stream.extend_from_slice(page.payload);
+                    state.logged.written_at = page.written_at;
+                }
+                (Some(page), Some(gap)) if page.write_start > gap => {
+                    return Ok(Reading::Damaged(format!("journal page {gap} is damaged")));
+                }
+                (None, None) => gap = Some(index),
+                _ => {}
+            }
+        }
+        let Some(used) = state.apply_stream(&stream, geometry) else {
+            return Ok(Reading::Damaged("the journal holds a record that makes no sense".to_owned()));
+        };
+        stream.drain(..used);
+        if last_window {
+            break;
+        }
+    }
+    Ok(if state.established { Reading::Sound(state.finish()) } else { Reading::Blank })
+}
+
+/// One order over the blocks of all pools, as a list through their slots.
+#[derive(Default)]
+struct State {
+    blocks: FxHashMap<FlashSlot, Linked>,
+    tail: Option<FlashSlot>,
+    established: bool,
+    logged: Logged,
+}
+
+struct Linked {
+    block: LoggedBlock,
+    older: Option<FlashSlot>,
+    newer: Option<FlashSlot>,
+}
+
+impl State {
+    /// Applies the whole records in `stream`, and returns their length.
+    fn apply_stream(&mut self, stream: &[u8], geometry: &Geometry) -> Option<usize> {
+        let mut reader = Reader(stream);
+        loop {
+            let used = stream.len() - reader.0.len();
+            match Change::decode(&mut reader, geometry.block_bytes) {
+                Decoded::Change(change) => self.apply(change, geometry)?,
+                Decoded::Short => return Some(used),
+                Decoded::Unknown => return None,
+            }
+        }
+    }
+
+    fn apply(&mut self, change: Change<'_>, geometry: &Geometry) -> Option<()> {
+        match change {
+            Change::Established => self.established = true,
+            Change::Block { slot, after, facts, dead } => {
+                let sensible = slot.0 < geometry.slots
+                    && !self.blocks.contains_key(&slot)
+                    && facts.shortest as usize >= RECORD_BYTES_MIN
+                    && facts.records as usize <= geometry.block_bytes / RECORD_BYTES_MIN;
+                sensible.then_some(())?;
+                // A block that is on its way out may still be named as a neighbour. It was at the tail.
+                let older = after.filter(|after| self.blocks.contains_key(after));
+                let newer = older.map_or(self.tail, |older| self.blocks[&older].newer);
+                let block = LoggedBlock { slot, facts, dead: dead.into_owned() };
+                self.blocks.insert(slot, Linked { block, older, newer });
+                self.join(older, Some(slot));
+                self.join(Some(slot), newer);
+            }
+            Change::Kill { slot, offset } => {
+                if let Some(Linked { block, .. }) = self.blocks.get_mut(&slot) {
+                    block.dead.insert(offset);
+                    block.dead.compact(geometry.block_bytes, block.facts.shortest);
+                }
+            }
+            Change::Free(slot) => {
+                if let Some(linked) = self.blocks.remove(&slot) {
+                    self.join(linked.older, linked.newer);
+                }
+            }
+            Change::Retire(slot) => {
+                (slot.0 < geometry.slots).then_some(())?;
+                self.logged.retired.insert(slot);
+            }
+            Change::Flush => {
+                self.blocks.clear();
+                (self.tail, self.logged.flush_at) = (None, None);
+            }
+            Change::FlushAt(time) => self.logged.flush_at = Some(time),
+            Change::CasLimit(limit) => self.logged.cas_limit = Some(limit),
+            Change::Beat => {}
+        }
+        Some(())
+    }
+
+    fn join(&mut self, older: Option<FlashSlot>, newer: Option<FlashSlot>) {
+        match older.and_then(|older| self.blocks.get_mut(&older)) {
+            Some(older) => older.newer = newer,
+            None => self.tail = newer,
+        }
+        if let Some(newer) = newer.and_then(|newer| self.blocks.get_mut(&newer)) {
+            newer.older = older;
+        }
+    }
+
+    fn finish(mut self) -> Logged {
+        let mut next = self.tail;
+        while let Some(mut linked) = next.and_then(|slot| self.blocks.remove(&slot)) {
+            next = linked.newer;
+            linked.block.dead.sort();
+            if !self.logged.retired.contains(&linked.block.slot) {
+                self.logged.blocks.push(linked.block);
+            }
+        }
+        self.logged
+    }
+}

@@ -1,0 +1,197 @@
+//! Group commit: changes gather while one write is in flight, and go out together in the next.
+
+use std::rc::Rc;
+
+use super::change::Change;
+use super::page::{Epoch, PAYLOAD_BYTES, Page, WRITE_PAGES_MAX};
+use super::replay::Position;
+use crate::cache::command::UnixSeconds;
+use crate::cache::layout::{Geometry, PAGE_BYTES};
+use crate::device::{Allocator, Buffer};
+
+/// Pages of changes after the shortest checkpoint. Longer checkpoints are followed by more.
+const RUN_PAGES_MIN: u32 = 256;
+
+/// Counts changes and checkpoints.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Sequence(u64);
+
+pub struct Journal {
+    geometry: Geometry,
+    half: usize,
+    epoch: Epoch,
+    /// The half in use holds a whole checkpoint, so the other may be overwritten.
+    established: bool,
+    next_page: u32,
+    page_limit: u32,
+    checkpoint_due: bool,
+    /// Changes are kept. Otherwise only checkpoints are written.
+    recording: bool,
+    backlog: Vec<u8>,
+    /// Someone waits for the backlog.
+    urgent: bool,
+    /// The bytes being written, which are durable together, and how many have gone out.
+    batch: Vec<u8>,
+    batch_sent: usize,
+    batch_end: Sequence,
+    appended: Sequence,
+    durable: Sequence,
+    /// Shared with the device while a write is in flight.
+    buffer: Rc<Buffer>,
+    writing: bool,
+}
+
+/// A first page that makes its half an empty cache, newer than `after` and than any from an earlier second.
+pub fn blank_page(out: &mut [u8], salt: u64, after: u64, now: UnixSeconds) -> u64 {
+    let number = after.saturating_add(1).max(u64::from(now) << 24);
+    let mut payload = Vec::new();
+    Change::Established.encode(&mut payload);
+    let epoch = Epoch { number, nonce: 0 };
+    Page { epoch, index: 0, write_start: 0, written_at: now, payload: &payload }.write(out, salt);
+    number
+}
+
+impl Journal {
+    pub const BUFFER_BYTES: usize = WRITE_PAGES_MAX as usize * PAGE_BYTES;
+
+    pub fn new(geometry: Geometry, recording: bool, allocator: Allocator) -> Option<Self> {
+        Some(Self {
+            geometry,
+            half: 0,
+            epoch: Epoch::default(),
+            established: true,
+            next_page: 0,
+            page_limit: 0,
+            checkpoint_due: false,
+            recording,
+            backlog: Vec::new(),
+            urgent: false,
+            batch: Vec::new(),
+            batch_sent: 0,
+            batch_end: Sequence(0),
+            appended: Sequence(0),
+            durable: Sequence(0),
+            buffer: Rc::new(allocator(Self::BUFFER_BYTES)?),
+            writing: false,
+        })
+    }
+
+    /// Goes on from what is on the device. A checkpoint has to come first.
+    pub fn resume(&mut self, position: Position) {
+        (self.half, self.epoch.number) = (position.half, position.epoch);
+    }
+
+    pub fn epoch(&self) -> u64 {
+        self.epoch.number
+    }
+
+    #[inline]
+    pub fn is_recording(&self) -> bool {
+        self.recording
+    }
+
+    #[inline]
+    pub fn appended(&self) -> Sequence {
+        self.appended
+    }
+
+    #[inline]
+    pub fn is_durable(&self, sequence: Sequence) -> bool {
+        sequence <= self.durable
+    }
+
+    #[inline]
+    pub fn is_settled(&self) -> bool {
+        self.appended == self.durable
+    }
+
+    /// The change goes out with the next write, which may be a while unless `hurry` is called.
+    pub fn append(&mut self, change: &Change<'_>) -> Sequence {
+        if self.recording {
+            change.encode(&mut self.backlog);
+            self.appended.0 += 1;
+            self.urgent |= self.backlog.len() >= PAYLOAD_BYTES;
+        }
+        self.appended
+    }
+
+    pub fn hurry(&mut self) {
+        self.urgent |= !self.backlog.is_empty();
+    }
+
+    pub fn request_checkpoint(&mut self) {
+        self.checkpoint_due = true;
+        self.appended.0 += 1;
+    }
+
+    /// Gives up: nothing more is written, and nothing more is durable until `release`.
+    pub fn abandon(&mut self) {
+        (self.recording, self.checkpoint_due, self.urgent) = (false, false, false);
+        (self.backlog, self.batch, self.batch_sent) = (Vec::new(), Vec::new(), 0);
+        self.appended.0 += 1;
+    }
+
+    /// Ends the wait for an abandoned journal.
+    pub fn release(&mut self) {
+        self.durable = self.appended;
+    }
+
+    fn is_between_batches(&self) -> bool {
+        !self.writing && self.batch.is_empty()
+    }
+
+    pub fn wants_checkpoint(&self) -> bool {
+        let pages = self.backlog.len().div_ceil(PAYLOAD_BYTES) as u32;
+        self.is_between_batches()
+            && (self.checkpoint_due || self.urgent && self.next_page + pages > self.page_limit)
+    }
+
+    /// Starts a new epoch with the shard's whole state, which stands in for the backlog.
+    pub fn checkpoint(&mut self, mut state: Vec<u8>, nonce: u32) {
+        Change::Established.encode(&mut state);
+        if std::mem::take(&mut self.established) {
+            self.half = 1 - self.half;
+        }
+        let pages = state.len().div_ceil(PAYLOAD_BYTES) as u32;
+        self.page_limit = (4 * pages + RUN_PAGES_MIN).min(self.geometry.journal_pages);
+        self.epoch = Epoch { number: self.epoch.number.saturating_add(1), nonce };
+        (self.next_page, self.checkpoint_due, self.urgent) = (0, false, false);
+        self.backlog.clear();
+        (self.batch, self.batch_sent, self.batch_end) = (state, 0, self.appended);
+    }
+
+    /// The next write to make, as an offset, a length and the bytes. Ask `wants_checkpoint` first.
+    pub fn next_write(&mut self, now: UnixSeconds) -> Option<(u64, usize, Rc<Buffer>)> {
+        if self.is_between_batches() && std::mem::take(&mut self.urgent) {
+            std::mem::swap(&mut self.batch, &mut self.backlog);
+            (self.batch_sent, self.batch_end) = (0, self.appended);
+        }
+        if self.writing || self.batch.is_empty() {
+            return None;
+        }
+        let write_start = self.next_page;
+        let pages = Rc::get_mut(&mut self.buffer)?.chunks_exact_mut(PAGE_BYTES);
+        for (out, payload) in pages.zip(self.batch[self.batch_sent..].chunks(PAYLOAD_BYTES)) {
+            Page { epoch: self.epoch, index: self.next_page, write_start, written_at: now, payload }
+                .write(out, self.geometry.salt);
+            self.next_page += 1;
+            self.batch_sent += payload.len();
+        }
+        self.writing = true;
+        let len = (self.next_page - write_start) as usize * PAGE_BYTES;
+        Some((self.geometry.page_offset(self.half, write_start), len, Rc::clone(&self.buffer)))
+    }
+
+    /// A failed write leaves a hole that replay would stop at, so a checkpoint takes over from it.
+    pub fn written(&mut self, succeeded: bool) {
+        self.writing = false;
+        if !succeeded {
+            self.batch.clear();
+            self.checkpoint_due = true;
+        } else if self.batch_sent == self.batch.len() {
+            self.batch.clear();
+            self.batch.shrink_to(Self::BUFFER_BYTES);
+            (self.durable, self.established) = (self.durable.max(self.batch_end), true);
+        }
+    }
+}

@@ -1,0 +1,96 @@
+//! Where a shard's journal and blocks lie on its device.
+
+use super::list::{LISTING_BYTES, TRAILER_BYTES};
+use super::record::{PIECE_OVERHEAD_BYTES, RECORD_BYTES_MIN};
+use crate::cache::entry::Address;
+use crate::cache::journal::{BLOCK_RECORD_BYTES, PAYLOAD_BYTES};
+use crate::queue::BlockId;
+
+pub const PAGE_BYTES: usize = 4096;
+/// Room for a value of 1 MiB with any key, which keeps a single copy or read short.
+const RECORD_BYTES_MAX: usize = (1 << 20) + PAGE_BYTES;
+
+/// A place for one block on the device.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct FlashSlot(pub u32);
+
+/// Bytes from the start of a block.
+pub type BlockOffset = u32;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Geometry {
+    /// Of the journal's first half. The second follows it.
+    pub journal_offset: u64,
+    /// In each half.
+    pub journal_pages: u32,
+    pub blocks_offset: u64,
+    pub block_bytes: usize,
+    pub slots: u32,
+    /// Reads are widened to this.
+    pub sector_bytes: usize,
+    /// Sets this shard's journal apart from any other that the device has held.
+    pub salt: u64,
+}
+
+impl Geometry {
+    /// The largest shard. Addresses have room for twice this, for the blocks that are only in memory.
+    pub const SHARD_BYTES_MAX: u64 = 1 << (Address::BITS + 2);
+
+    /// Pages for the largest checkpoint that `bytes` of blocks can need, and for a run of records after it.
+    pub fn journal_pages_for(bytes: u64, block_bytes: usize) -> u32 {
+        let dead_set_bytes = (block_bytes / RECORD_BYTES_MIN).div_ceil(64) * 8 + 8;
+        let checkpoint_bytes = bytes / block_bytes as u64 * (BLOCK_RECORD_BYTES + dead_set_bytes) as u64;
+        let run = (bytes / (256 * PAGE_BYTES as u64)).clamp(16, 4096);
+        (checkpoint_bytes.div_ceil(PAYLOAD_BYTES as u64) + run) as u32
+    }
+
+    pub fn flash_bytes(&self) -> u64 {
+        u64::from(self.slots) * self.block_bytes as u64
+    }
+
+    pub fn slot_offset(&self, slot: FlashSlot) -> u64 {
+        self.blocks_offset + u64::from(slot.0) * self.block_bytes as u64
+    }
+
+    pub fn page_offset(&self, half: usize, page: u32) -> u64 {
+        self.journal_offset
+            + (half as u64 * u64::from(self.journal_pages) + u64::from(page)) * PAGE_BYTES as u64
+    }
+
+    /// Four of the longest records fill a block, which bounds the room lost at its end.
+    pub fn record_bytes_max(&self) -> usize {
+        (((self.block_bytes - TRAILER_BYTES) / 4 - LISTING_BYTES) & !7).min(RECORD_BYTES_MAX)
+    }
+
+    /// The value bytes in each full piece of a value that is too long for one record.
+    pub fn piece_bytes(&self, key_bytes: usize) -> usize {
+        self.record_bytes_max() - PIECE_OVERHEAD_BYTES - key_bytes
+    }
+
+    fn offset_bits(&self) -> u32 {
+        (self.block_bytes - 1).ilog2() + 1 - 3
+    }
+
+    pub fn address(&self, block: BlockId, offset: BlockOffset) -> Address {
+        Address(u64::from(block.0) << self.offset_bits() | u64::from(offset / 8))
+    }
+
+    #[inline]
+    pub fn locate(&self, address: Address) -> (BlockId, BlockOffset) {
+        let bits = self.offset_bits();
+        (BlockId((address.0 >> bits) as u32), (address.0 & ((1 << bits) - 1)) as u32 * 8)
+    }
+
+    /// The whole sectors that cover a range of a block, as a start and a length.
+    pub fn sectors(&self, offset: usize, len: usize) -> (usize, usize) {
+        let start = offset & !(self.sector_bytes - 1);
+        let end = (offset + len + self.sector_bytes - 1) & !(self.sector_bytes - 1);
+        (start, end.min(self.block_bytes) - start)
+    }
+
+    /// The sectors that hold the list of a block of `records`.
+    pub fn list_sectors(&self, records: u32) -> (usize, usize) {
+        let len = (TRAILER_BYTES + records as usize * LISTING_BYTES).min(self.block_bytes);
+        self.sectors(self.block_bytes - len, len)
+    }
+}

@@ -1,0 +1,193 @@
+//! One object, or one piece of a long value: header, key and value. Blocks and the memory tier share it.
+
+use crate::cache::bytes::{checksum, put_u32, put_u64, u32_at, u64_at};
+use crate::cache::command::{Meta, UnixSeconds};
+use crate::cache::entry::Tag;
+
+/// The checksum on flash, and the time of the last read in the memory tier.
+const CHECKSUM_AT: usize = 0;
+const VALUE_BYTES_AT: usize = 4;
+const CAS_AT: usize = 8;
+const FLAGS_AT: usize = 16;
+const EXPIRES_AT: usize = 20;
+const STORED_AT: usize = 24;
+const KEY_BYTES_AT: usize = 28;
+const BITS_AT: usize = 29;
+const HEADER_BYTES: usize = 30;
+pub const PIECE_OVERHEAD_BYTES: usize = HEADER_BYTES + 16;
+pub const RECORD_BYTES_MIN: usize = 32;
+
+const STALE: u8 = 1;
+const WIN_SENT: u8 = 2;
+const PIECE: u8 = 4;
+
+/// Which part of which value a record holds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Piece {
+    /// The same in all pieces of one value, and in no others.
+    pub stamp: u64,
+    pub total_bytes: u32,
+    pub offset: u32,
+}
+
+/// A record that is yet to be written.
+#[derive(Clone, Copy)]
+pub struct Draft<'a> {
+    pub meta: Meta,
+    pub stored_at: UnixSeconds,
+    pub piece: Option<Piece>,
+    pub key: &'a [u8],
+    /// Empty in the simulator, which leaves `value_bytes` of room unwritten.
+    pub value: &'a [u8],
+    pub value_bytes: usize,
+}
+
+impl Draft<'_> {
+    #[inline]
+    fn key_at(&self) -> usize {
+        if self.piece.is_some() { PIECE_OVERHEAD_BYTES } else { HEADER_BYTES }
+    }
+
+    /// The length of the whole value.
+    pub fn total_bytes(&self) -> usize {
+        self.piece.map_or(self.value_bytes, |piece| piece.total_bytes as usize)
+    }
+
+    /// The length with the padding that aligns the next record.
+    #[inline]
+    pub fn span(&self) -> usize {
+        (self.key_at() + self.key.len() + self.value_bytes).next_multiple_of(8)
+    }
+
+    /// Writes the record for the memory tier, at the start of `out`, and returns the bytes written.
+    #[inline]
+    pub fn write(&self, out: &mut [u8], accessed_at: UnixSeconds) -> usize {
+        let header = &mut out[..HEADER_BYTES];
+        put_u32(header, CHECKSUM_AT, accessed_at);
+        put_u32(header, VALUE_BYTES_AT, self.value_bytes as u32);
+        put_u64(header, CAS_AT, self.meta.cas);
+        put_u32(header, FLAGS_AT, self.meta.flags);
+        put_u32(header, EXPIRES_AT, self.meta.expires_at);
+        put_u32(header, STORED_AT, self.stored_at);
+        header[KEY_BYTES_AT] = self.key.len() as u8;
+        header[BITS_AT] = (u8::from(self.meta.stale) * STALE)
+            | (u8::from(self.meta.win_sent) * WIN_SENT)
+            | (u8::from(self.piece.is_some()) * PIECE);
+        if let Some(piece) = self.piece {
+            put_u64(out, HEADER_BYTES, piece.stamp);
+            put_u32(out, HEADER_BYTES + 8, piece.total_bytes);
+            put_u32(out, HEADER_BYTES + 12, piece.offset);
+        }
+        let value_at = self.key_at() + self.key.len();
+        out[self.key_at()..value_at].copy_from_slice(self.key);
+        out[value_at..value_at + self.value.len()].copy_from_slice(self.value);
+        value_at + self.value.len()
+    }
+
+    /// Writes the record for a block, with the checksum that ties it to that block and its tag.
+    pub fn write_checked(&self, out: &mut [u8], generation: u64, tag: Tag) {
+        let len = self.write(out, 0);
+        if self.value.len() == self.value_bytes {
+            out[len..self.span()].fill(0);
+        }
+        let sum = checksum(generation ^ tag.bits(), &out[VALUE_BYTES_AT..len]);
+        put_u32(out, CHECKSUM_AT, sum);
+    }
+}
+
+/// A view of a record whose lengths fit its bytes.
+#[derive(Clone, Copy)]
+pub struct Record<'a> {
+    bytes: &'a [u8],
+    value_at: usize,
+}
+
+impl<'a> Record<'a> {
+    /// Reads the record at the start of `bytes`, without checking its checksum.
+    #[inline]
+    pub fn parse(bytes: &'a [u8]) -> Option<Self> {
+        let header = bytes.get(..HEADER_BYTES)?;
+        let key_at = if header[BITS_AT] & PIECE == 0 { HEADER_BYTES } else { PIECE_OVERHEAD_BYTES };
+        let value_at = key_at + usize::from(header[KEY_BYTES_AT]);
+        Some(Self { bytes: bytes.get(..value_at + u32_at(header, VALUE_BYTES_AT) as usize)?, value_at })
+    }
+
+    /// Reads a record that came from the device. `hollow` records have no value to check.
+    pub fn parse_checked(bytes: &'a [u8], generation: u64, tag: Tag, hollow: bool) -> Option<Self> {
+        let record = Self::parse(bytes)?;
+        let sum = checksum(generation ^ tag.bits(), &record.written(hollow)[VALUE_BYTES_AT..]);
+        (sum == u32_at(bytes, CHECKSUM_AT)).then_some(record)
+    }
+
+    /// The bytes that a copy has to carry.
+    #[inline]
+    pub fn written(&self, hollow: bool) -> &'a [u8] {
+        if hollow { &self.bytes[..self.value_at] } else { self.bytes }
+    }
+
+    #[inline]
+    pub fn key(&self) -> &'a [u8] {
+        &self.bytes[self.value_at - usize::from(self.bytes[KEY_BYTES_AT])..self.value_at]
+    }
+
+    #[inline]
+    pub fn value(&self) -> &'a [u8] {
+        &self.bytes[self.value_at..]
+    }
+
+    #[inline]
+    pub fn meta(&self) -> Meta {
+        let header = &self.bytes[..HEADER_BYTES];
+        Meta {
+            flags: u32_at(header, FLAGS_AT),
+            expires_at: u32_at(header, EXPIRES_AT),
+            cas: u64_at(header, CAS_AT),
+            stale: header[BITS_AT] & STALE != 0,
+            win_sent: header[BITS_AT] & WIN_SENT != 0,
+        }
+    }
+
+    #[inline]
+    pub fn is_expired(&self, now: UnixSeconds) -> bool {
+        (1..=now).contains(&u32_at(self.bytes, EXPIRES_AT))
+    }
+
+    pub fn stored_at(&self) -> UnixSeconds {
+        u32_at(self.bytes, STORED_AT)
+    }
+
+    /// Only for a record in the memory tier.
+    #[inline]
+    pub fn accessed_at(&self) -> UnixSeconds {
+        u32_at(self.bytes, CHECKSUM_AT)
+    }
+
+    #[inline]
+    pub fn set_accessed_at(bytes: &mut [u8], now: UnixSeconds) {
+        put_u32(bytes, CHECKSUM_AT, now);
+    }
+
+    pub fn piece(&self) -> Option<Piece> {
+        (self.bytes[BITS_AT] & PIECE != 0).then(|| Piece {
+            stamp: u64_at(self.bytes, HEADER_BYTES),
+            total_bytes: u32_at(self.bytes, HEADER_BYTES + 8),
+            offset: u32_at(self.bytes, HEADER_BYTES + 12),
+        })
+    }
+
+    /// The length of the whole value.
+    pub fn total_bytes(&self) -> usize {
+        self.piece().map_or(self.value().len(), |piece| piece.total_bytes as usize)
+    }
+
+    pub fn to_draft(self, hollow: bool) -> Draft<'a> {
+        Draft {
+            meta: self.meta(),
+            stored_at: self.stored_at(),
+            piece: self.piece(),
+            key: self.key(),
+            value: if hollow { &[] } else { self.value() },
+            value_bytes: self.value().len(),
+        }
+    }
+}

@@ -1,0 +1,111 @@
+//! Reads and writes that wait for their result, for start-up and inspection.
+
+use std::io;
+use std::rc::Rc;
+
+use super::{Allocator, Buffer, Channel, Completion, Operation, Submission};
+
+/// Called while nothing completes, with how many times in a row it has been. Returns false to give up.
+pub type Wait<'a> = &'a mut dyn FnMut(u64) -> bool;
+
+const READS_IN_FLIGHT_MAX: usize = 32;
+
+/// Borrows a channel that has nothing else in flight.
+pub struct Blocking<'a> {
+    channel: &'a mut dyn Channel,
+    allocator: Allocator,
+    wait: Wait<'a>,
+    completions: Vec<Completion>,
+    /// A late completion could be taken for another's, so nothing more is tried.
+    timed_out: bool,
+}
+
+impl<'a> Blocking<'a> {
+    pub fn new(channel: &'a mut dyn Channel, allocator: Allocator, wait: Wait<'a>) -> Self {
+        Self { channel, allocator, wait, completions: Vec::new(), timed_out: false }
+    }
+
+    pub fn timed_out(&self) -> bool {
+        self.timed_out
+    }
+
+    fn allocate(&self, len: usize) -> io::Result<Buffer> {
+        if self.timed_out {
+            return Err(no_answer());
+        }
+        (self.allocator)(len)
+            .ok_or_else(|| io::Error::new(io::ErrorKind::OutOfMemory, "no memory for a buffer"))
+    }
+
+    fn next(&mut self) -> io::Result<Completion> {
+        for idle in 0.. {
+            self.channel.poll(&mut self.completions);
+            if let Some(completion) = self.completions.pop() {
+                return Ok(completion);
+            }
+            if !(self.wait)(idle) {
+                break;
+            }
+        }
+        self.timed_out = true;
+        Err(no_answer())
+    }
+
+    pub fn read(&mut self, offset: u64, len: usize) -> io::Result<Vec<u8>> {
+        let mut bytes = Err(no_answer());
+        self.read_each(&[(offset, len)], len, |_, result| bytes = result.map(<[u8]>::to_vec))?;
+        bytes
+    }
+
+    /// Reads ranges several at a time, within about `memory_bytes`, and hands each over in the order given.
+    pub fn read_each(
+        &mut self,
+        ranges: &[(u64, usize)],
+        memory_bytes: usize,
+        mut each: impl FnMut(usize, io::Result<&[u8]>),
+    ) -> io::Result<()> {
+        let longest = ranges.iter().map(|&(_, len)| len).max().unwrap_or(0).max(1);
+        let depth = (memory_bytes / longest).clamp(1, READS_IN_FLIGHT_MAX).min(ranges.len());
+        let buffers: Vec<Buffer> = (0..depth).map(|_| self.allocate(longest)).collect::<io::Result<_>>()?;
+        let submit = |channel: &mut dyn Channel, at: usize, buffer| {
+            if let Some(&(offset, len)) = ranges.get(at) {
+                channel.submit(Submission {
+                    tag: at as u64,
+                    offset,
+                    len,
+                    operation: Operation::Read(buffer),
+                });
+            }
+        };
+        buffers.into_iter().enumerate().for_each(|(at, buffer)| submit(self.channel, at, buffer));
+        let mut arrived: Vec<Option<Completion>> = (0..depth).map(|_| None).collect();
+        for at in 0..ranges.len() {
+            let Completion { submission, result } = loop {
+                if let Some(completion) = arrived[at % depth].take() {
+                    break completion;
+                }
+                let completion = self.next()?;
+                let place = completion.submission.tag as usize % depth;
+                arrived[place] = Some(completion);
+            };
+            if let Operation::Read(buffer) = submission.operation {
+                each(at, result.map(|()| &buffer[..submission.len]));
+                submit(self.channel, at + depth, buffer);
+            }
+        }
+        Ok(())
+    }
+
+    /// Writes durably.
+    pub fn write(&mut self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        let mut buffer = self.allocate(bytes.len())?;
+        buffer.copy_from_slice(bytes);
+        let operation = Operation::Write { buffer: Rc::new(buffer), durable: true };
+        self.channel.submit(Submission { tag: 0, offset, len: bytes.len(), operation });
+        self.next()?.result
+    }
+}
+
+fn no_answer() -> io::Error {
+    io::Error::new(io::ErrorKind::TimedOut, "the device does not answer")
+}

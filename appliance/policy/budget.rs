@@ -1,0 +1,68 @@
+//! The write budget: a token bucket that refuses the least valuable writes first as it runs low.
+
+/// How long the bucket takes to fill.
+const BURST_SECONDS: f64 = 10.0;
+
+/// What is known of an object that is about to be written.
+#[derive(Clone, Copy, Debug)]
+pub struct Worth {
+    pub hits: u8,
+    pub bytes: usize,
+}
+
+pub struct Budget {
+    bytes_per_second: f64,
+    burst_bytes: f64,
+    /// Negative when writes that cannot be refused have run ahead.
+    tokens: f64,
+    filled_at_nanos: Option<u64>,
+    /// A moving mean of the sizes asked about.
+    mean_bytes: f64,
+}
+
+impl Budget {
+    /// The bucket holds at least `burst_bytes_min`, so that the largest record can pass.
+    pub fn new(bytes_per_second: f64, burst_bytes_min: usize) -> Self {
+        let burst_bytes = (bytes_per_second * BURST_SECONDS).max(burst_bytes_min as f64);
+        Self { bytes_per_second, burst_bytes, tokens: burst_bytes, filled_at_nanos: None, mean_bytes: 1.0 }
+    }
+
+    pub fn refill(&mut self, nanos: u64) {
+        let since = self.filled_at_nanos.replace(nanos).map_or(0, |then| nanos.saturating_sub(then));
+        self.tokens = (self.tokens + self.bytes_per_second * since as f64 / 1e9).min(self.burst_bytes);
+    }
+
+    /// Each hit lets a write dig a quarter deeper into the bucket. Within a quarter, small objects go deeper.
+    pub fn allows(&mut self, worth: Worth) -> bool {
+        let bytes = worth.bytes as f64;
+        self.mean_bytes += (bytes - self.mean_bytes) / 256.0;
+        let quarters = f64::from(3 - worth.hits.min(3)) + 0.9 * bytes / (bytes + self.mean_bytes);
+        self.tokens >= self.burst_bytes * quarters / 4.0
+    }
+
+    pub fn spend(&mut self, bytes: usize) {
+        self.tokens -= bytes as f64;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn writes_keep_to_the_rate_and_proven_objects_get_them() {
+        let mut budget = Budget::new(1e6, 0);
+        let mut written = [0; 2];
+        for millisecond in 0..1_000_000 {
+            budget.refill(millisecond * 1_000_000);
+            for (hits, bytes) in [(0, 4000), (1, 800)] {
+                if budget.allows(Worth { hits, bytes }) {
+                    budget.spend(bytes);
+                    written[usize::from(hits)] += bytes;
+                }
+            }
+        }
+        assert_eq!(written[1], 800_000_000, "every proven object was written");
+        assert!((190_000_000..=210_000_000).contains(&written[0]), "{written:?}");
+    }
+}

@@ -1,0 +1,326 @@
+//! Opens the devices, checks everything that could refuse them, and only then writes their superblocks.
+
+use std::hash::{BuildHasher, RandomState};
+use std::path::PathBuf;
+use std::sync::{Arc, OnceLock};
+use std::time::{Duration, Instant};
+use std::{fs, io};
+
+use serde::Serialize;
+
+use super::members::{self, Given};
+use super::superblock::{BLOCK_BYTES_MIN, HEAD_BYTES, Head, SLOTS_MIN, Superblock};
+use super::{Resources, Router, StoreError, StoreSettings, blank, plan};
+use crate::cache::layout::{Geometry, PAGE_BYTES};
+use crate::cache::{CacheSettings, MemoryPlan};
+use crate::device::{self, Blocking, Device, DeviceSpec, OpenOptions};
+
+#[derive(Clone, Debug, Serialize)]
+pub struct DeviceSummary {
+    pub name: String,
+    pub driver: &'static str,
+    pub bytes: u64,
+    pub shards: usize,
+    pub block_bytes: usize,
+    pub formatted_now: bool,
+    /// Why the device is out of use.
+    pub failure: Option<String>,
+}
+
+/// A member of the set.
+pub(super) struct Drive {
+    /// Absent if the device was not given.
+    pub device: Option<Arc<dyn Device>>,
+    pub summary: DeviceSummary,
+    pub was_reset: bool,
+    pub failure: OnceLock<String>,
+    /// The file whose presence says not to trust the device.
+    marker: Option<PathBuf>,
+}
+
+pub(super) struct ShardPlan {
+    pub drive: Arc<Drive>,
+    pub geometry: Geometry,
+    pub memory: MemoryPlan,
+    pub hash_ranges: u32,
+    pub worker: usize,
+}
+
+/// The open devices. Shared by all threads; drop it after every engine.
+pub struct Store {
+    drives: Vec<Arc<Drive>>,
+    pub(super) shards: Vec<ShardPlan>,
+    pub(super) settings: CacheSettings,
+    pub(super) seed: u64,
+    router: Router,
+}
+
+/// Runs blocking work on a channel of its own.
+pub(super) fn with_disk<T>(
+    device: &dyn Device,
+    timeout_ms: u64,
+    work: impl FnOnce(&mut Blocking<'_>) -> io::Result<T>,
+) -> Result<T, StoreError> {
+    let mut idle_since = Instant::now();
+    let mut wait = |idle| {
+        if idle == 0 {
+            idle_since = Instant::now();
+        }
+        pause(idle);
+        idle_since.elapsed() < Duration::from_millis(timeout_ms)
+    };
+    (device.channel())
+        .and_then(|mut channel| work(&mut Blocking::new(channel.as_mut(), device.allocator(), &mut wait)))
+        .map_err(StoreError::io(&device.info().name))
+}
+
+/// Spins through a short wait for the device, and sleeps through a long one.
+pub(super) fn pause(idle_polls: u64) {
+    if idle_polls > 2000 {
+        std::thread::sleep(Duration::from_micros(50));
+    }
+}
+
+pub(super) fn read_head(device: &dyn Device, timeout_ms: u64) -> Result<Head, StoreError> {
+    if device.info().bytes < HEAD_BYTES as u64 {
+        return Ok(Head::Other);
+    }
+    with_disk(device, timeout_ms, |disk| {
+        // One copy is enough, so each is read by itself.
+        let copies = [0, PAGE_BYTES as u64].map(|offset| disk.read(offset, PAGE_BYTES));
+        let head = Head::parse(&copies.iter().flatten().flatten().copied().collect::<Vec<u8>>());
+        match copies.into_iter().find_map(Result::err) {
+            Some(error) if !matches!(head, Head::Ours(_)) => Err(error),
+            _ => Ok(head),
+        }
+    })
+}
+
+/// The device's superblock, or `None` if it may be formatted.
+fn probe(
+    device: &dyn Device,
+    spec: &DeviceSpec,
+    settings: &StoreSettings,
+) -> Result<Option<Superblock>, StoreError> {
+    let (info, timeout_ms) = (device.info(), settings.cache.device_timeout_ms);
+    let name = info.name.clone();
+    if settings.format || info.volatile {
+        return Ok(None);
+    }
+    let data = match (read_head(device, timeout_ms)?, spec) {
+        (Head::Ours(superblock), _) => return Ok(Some(superblock)),
+        (Head::Newer(version), _) => return Err(StoreError::Newer { name, version }),
+        (Head::Damaged, _) => return Err(StoreError::Damaged { name }),
+        (Head::Other, DeviceSpec::Path { path, .. }) if path.is_file() => {
+            blank::data_in_file(path).map_err(StoreError::io(&name))?
+        }
+        (Head::Other, _) => with_disk(device, timeout_ms, |disk| blank::data_on_drive(disk, info.bytes))?,
+    };
+    data.map_or(Ok(None), |offset| Err(StoreError::Foreign { name, offset }))
+}
+
+fn marker(settings: &StoreSettings, superblock: &Superblock) -> Option<PathBuf> {
+    Some(
+        settings
+            .state_dir
+            .as_ref()?
+            .join(format!("failed-{:016x}-{:016x}", superblock.set.id, superblock.salt)),
+    )
+}
+
+impl Drive {
+    /// Notes the failure where the next start will see it, in case the device itself cannot be told.
+    pub fn note_failure(&self, reason: &str) {
+        if self.failure.set(reason.to_owned()).is_err() {
+            return;
+        }
+        tracing::error!("{}: {reason}; its keys are now served from memory only", self.summary.name);
+        let Some((marker, folder)) = self.marker.as_ref().and_then(|marker| Some((marker, marker.parent()?)))
+        else {
+            return;
+        };
+        let written = fs::create_dir_all(folder).and_then(|()| fs::File::create(marker)?.sync_all());
+        if let Err(error) = written.and_then(|()| fs::File::open(folder)?.sync_all()) {
+            tracing::error!("{}: {error}; start with --format unless the device recovers", marker.display());
+        }
+    }
+}
+
+impl Store {
+    pub fn open(settings: &StoreSettings, resources: &Resources) -> Result<Self, StoreError> {
+        plan::check_settings(settings)?;
+        let options = OpenOptions {
+            access: settings.access,
+            spdk_json: settings.spdk_json.clone(),
+            // Block buffers take at most half, and read buffers a sixteenth or one long record a shard.
+            buffer_bytes: (resources.memory_bytes / 8 * 5).min(resources.memory_bytes / 4 + (1 << 30)),
+            workers: resources.worker_nodes.len(),
+            read_only: false,
+            resize: settings.format,
+        };
+        let devices = device::open_all(&settings.devices, &options)?;
+        Self::on_devices(devices, settings, resources, RandomState::new().hash_one(()))
+    }
+
+    /// `seed` must differ from one start to the next.
+    pub(super) fn on_devices(
+        devices: Vec<Arc<dyn Device>>,
+        settings: &StoreSettings,
+        resources: &Resources,
+        seed: u64,
+    ) -> Result<Self, StoreError> {
+        let mut random = fastrand::Rng::with_seed(seed);
+        let mut given = Vec::new();
+        for (device, spec) in devices.iter().zip(&settings.devices) {
+            let found = probe(device.as_ref(), spec, settings)?;
+            let distrusted = found
+                .as_ref()
+                .and_then(|found| marker(settings, found))
+                .is_some_and(|marker| marker.exists());
+            given.push(Given { info: device.info(), found, distrusted });
+        }
+        let wanted = members::reconcile(&given, settings, resources, &mut random)?;
+        let store = Self::plan(&devices, &given, &wanted, settings, resources, random.u64(..))?;
+        for ((device, given), (superblock, reset)) in devices.iter().zip(&given).zip(&wanted) {
+            given.info.warnings.iter().for_each(|warning| tracing::warn!("{}: {warning}", given.info.name));
+            if let Some(reason) = reset {
+                tracing::warn!("{}: starts empty, because {reason}", given.info.name);
+            }
+            if given.found.as_ref() != Some(superblock) {
+                with_disk(device.as_ref(), settings.cache.device_timeout_ms, |disk| superblock.write(disk))?;
+            }
+            if let Some(marker) = given.found.as_ref().and_then(|found| marker(settings, found)) {
+                // It names a salt that the device no longer has, so it is harmless if it stays.
+                _ = fs::remove_file(marker);
+            }
+        }
+        Ok(store)
+    }
+
+    fn plan(
+        devices: &[Arc<dyn Device>],
+        given: &[Given<'_>],
+        wanted: &[(Superblock, Option<&str>)],
+        settings: &StoreSettings,
+        resources: &Resources,
+        seed: u64,
+    ) -> Result<Self, StoreError> {
+        let set = &wanted[0].0.set;
+        let (mut drives, mut shards) = (Vec::new(), Vec::new());
+        for (number, member) in set.members.iter().enumerate() {
+            let present = wanted.iter().position(|(superblock, _)| superblock.member == number);
+            let drive = Arc::new(match present {
+                Some(at) => Drive::present(&devices[at], &wanted[at].0, given[at].found.is_none(), settings),
+                None => Drive::missing(number, set.members.len(), member.shards),
+            });
+            let memory_bytes = members::shard_memory_bytes(set, member, resources);
+            for shard in 0..member.shards {
+                let geometry =
+                    present.map_or(NO_FLASH, |at| wanted[at].0.geometry(shard, given[at].info.sector_bytes));
+                let memory = MemoryPlan::new(memory_bytes, &geometry, &settings.cache).map_err(|needed| {
+                    StoreError::Memory {
+                        shards: set.shards(),
+                        block_bytes: geometry.block_bytes,
+                        short_bytes: (needed - memory_bytes)
+                            .saturating_mul(resources.memory_bytes.div_ceil(memory_bytes.max(1))),
+                    }
+                })?;
+                shards.push(ShardPlan {
+                    drive: Arc::clone(&drive),
+                    geometry,
+                    memory,
+                    hash_ranges: member.hash_ranges,
+                    worker: 0,
+                });
+            }
+            drives.push(drive);
+        }
+        let node = |shard: &ShardPlan| shard.drive.device.as_ref().and_then(|device| device.info().numa_node);
+        let owners = plan::owners(
+            &shards.iter().map(|shard| (shard.hash_ranges, node(shard))).collect::<Vec<_>>(),
+            &resources.worker_nodes,
+        );
+        shards.iter_mut().zip(owners).for_each(|(shard, worker)| shard.worker = worker);
+        let router = Router::new(
+            set.hash_key,
+            &shards.iter().map(|shard| (shard.hash_ranges, shard.worker)).collect::<Vec<_>>(),
+        );
+        Ok(Self { drives, shards, settings: settings.cache.clone(), seed, router })
+    }
+
+    pub fn router(&self) -> Router {
+        self.router.clone()
+    }
+
+    /// The devices as they are now.
+    pub fn devices(&self) -> Vec<DeviceSummary> {
+        self.drives
+            .iter()
+            .map(|drive| DeviceSummary { failure: drive.failure.get().cloned(), ..drive.summary.clone() })
+            .collect()
+    }
+
+    /// How `Resources::memory_bytes` is shared out.
+    pub fn memory_plan(&self) -> Vec<(&'static str, usize)> {
+        let total = |part: fn(&ShardPlan) -> usize| self.shards.iter().map(part).sum();
+        vec![
+            ("index and memory tier", total(|shard| shard.memory.shared_bytes)),
+            ("block buffers", total(|shard| shard.memory.block_buffers() * shard.geometry.block_bytes)),
+            ("read buffers", total(|shard| shard.memory.read_buffer_bytes)),
+            ("block tables and journal", total(|shard| shard.memory.table_bytes)),
+        ]
+    }
+}
+
+/// For the shards of a missing device, which use only their memory.
+const NO_FLASH: Geometry = Geometry {
+    journal_offset: 0,
+    journal_pages: 0,
+    blocks_offset: 0,
+    block_bytes: BLOCK_BYTES_MIN,
+    slots: 0,
+    sector_bytes: PAGE_BYTES,
+    salt: 0,
+};
+
+impl Drive {
+    fn present(
+        device: &Arc<dyn Device>,
+        superblock: &Superblock,
+        formatted_now: bool,
+        settings: &StoreSettings,
+    ) -> Self {
+        let info = device.info();
+        let summary = DeviceSummary {
+            name: info.name.clone(),
+            driver: info.driver,
+            bytes: info.bytes,
+            shards: superblock.shards() as usize,
+            block_bytes: superblock.layout.block_bytes as usize,
+            formatted_now,
+            failure: None,
+        };
+        let marker = marker(settings, superblock).filter(|_| !info.volatile);
+        Self {
+            device: Some(Arc::clone(device)),
+            summary,
+            was_reset: superblock.was_reset,
+            failure: OnceLock::new(),
+            marker,
+        }
+    }
+
+    fn missing(number: usize, members: usize, shards: u32) -> Self {
+        let name = format!("device {} of {members}", number + 1);
+        let summary = DeviceSummary {
+            name,
+            driver: "none",
+            bytes: 0,
+            shards: shards as usize,
+            block_bytes: 0,
+            formatted_now: false,
+            failure: None,
+        };
+        Self { device: None, summary, was_reset: true, failure: OnceLock::new(), marker: None }
+    }
+}

@@ -1,0 +1,122 @@
+//! Chooses shards and block sizes for a new format, and gives shards to workers.
+
+use super::superblock::{
+    BLOCK_BYTES_MAX, BLOCK_BYTES_MIN, HASH_RANGES, Layout, MEMBERS_MAX, Member, SHARDS_MAX, SLOTS_MIN,
+};
+use super::{Resources, StoreError, StoreSettings};
+use crate::cache::MemoryPlan;
+use crate::cache::layout::Geometry;
+use crate::device::DeviceInfo;
+use crate::size::human;
+
+/// Unless told otherwise, a shard has at least this much flash and memory.
+const SHARD_FLASH_BYTES_MIN: u64 = 4 << 20;
+const SHARD_MEMORY_BYTES_MIN: usize = 8 << 20;
+/// A large store gets shards for more cores than it has now, as far as each can have this much.
+const ROOMY_SHARD_FLASH_BYTES: u64 = 16 << 30;
+const ROOMY_SHARD_MEMORY_BYTES: usize = 1 << 30;
+const ROOMY_SHARDS_MAX: usize = 16;
+/// A queue needs many blocks to keep its order well.
+const SLOTS_WANTED: u64 = 256;
+/// Larger blocks take too long to start writing.
+const BLOCK_BYTES_CHOSEN_MAX: usize = 32 << 20;
+
+pub fn check_settings(settings: &StoreSettings) -> Result<(), StoreError> {
+    let devices = settings.devices.len();
+    let is_block_size =
+        |bytes: &usize| bytes.is_power_of_two() && (BLOCK_BYTES_MIN..=BLOCK_BYTES_MAX).contains(bytes);
+    Err(StoreError::Setting(if !(1..=MEMBERS_MAX).contains(&devices) {
+        format!("there must be 1 to {MEMBERS_MAX} devices, not {devices}")
+    } else if settings.shards.is_some_and(|shards| !(devices..=SHARDS_MAX).contains(&shards)) {
+        format!("shards must be from {devices}, one for each device, to {SHARDS_MAX}")
+    } else if settings.block_bytes.is_some_and(|bytes| !is_block_size(&bytes)) {
+        format!(
+            "block_size must be a power of two from {} to {}",
+            human(BLOCK_BYTES_MIN as u64),
+            human(BLOCK_BYTES_MAX as u64)
+        )
+    } else {
+        return Ok(());
+    }))
+}
+
+/// Shares shards and hash ranges among devices by their sizes.
+pub fn members(
+    devices: &[&DeviceInfo],
+    settings: &StoreSettings,
+    resources: &Resources,
+) -> Result<Vec<Member>, StoreError> {
+    let total_bytes: u64 = devices.iter().map(|device| device.bytes).sum();
+    let mut shards: Vec<u64> =
+        devices.iter().map(|device| device.bytes.div_ceil(Geometry::SHARD_BYTES_MAX).max(1)).collect();
+    let fewest = shards.iter().sum::<u64>() as usize;
+    let within = |flash_bytes, memory_bytes| {
+        ((total_bytes / flash_bytes) as usize).min(resources.memory_bytes / memory_bytes)
+    };
+    let roomy = within(ROOMY_SHARD_FLASH_BYTES, ROOMY_SHARD_MEMORY_BYTES).min(ROOMY_SHARDS_MAX);
+    let even = fewest.max(roomy).next_multiple_of(resources.worker_nodes.len().max(1));
+    let wanted = settings.shards.unwrap_or(
+        even.min(within(SHARD_FLASH_BYTES_MIN, SHARD_MEMORY_BYTES_MIN)).min(SHARDS_MAX).max(fewest),
+    );
+    if wanted < fewest || wanted > SHARDS_MAX {
+        let largest = human(Geometry::SHARD_BYTES_MAX);
+        return Err(StoreError::Setting(format!(
+            "these devices need {fewest} shards of at most {largest}; the most is {}",
+            wanted.min(SHARDS_MAX)
+        )));
+    }
+    for _ in fewest..wanted {
+        let largest = (0..devices.len()).max_by_key(|&at| devices[at].bytes / shards[at]).unwrap_or(0);
+        shards[largest] += 1;
+    }
+    let spare_ranges = u128::from(HASH_RANGES) - wanted as u128;
+    let member = |(device, shards): (&&DeviceInfo, u64)| {
+        let ranges = spare_ranges * u128::from(device.bytes / shards) / u128::from(total_bytes.max(1));
+        Member { shards: shards as u32, hash_ranges: 1 + ranges as u32, epoch: 0 }
+    };
+    Ok(devices.iter().zip(shards).map(member).collect())
+}
+
+/// The largest blocks that leave the queue enough of them, and whose buffers take a sixth of the memory.
+pub fn layout(
+    device: &DeviceInfo,
+    shards: u32,
+    shard_memory_bytes: usize,
+    settings: &StoreSettings,
+) -> Result<Layout, StoreError> {
+    let by_flash = (device.bytes / u64::from(shards) / SLOTS_WANTED) as usize;
+    let by_memory = MemoryPlan::block_bytes_within(shard_memory_bytes / 6, &settings.cache);
+    let chosen = 1 << by_flash.min(by_memory).clamp(BLOCK_BYTES_MIN, BLOCK_BYTES_CHOSEN_MAX).ilog2();
+    let layout = Layout::within(device.bytes, shards, settings.block_bytes.unwrap_or(chosen));
+    if layout.slots < SLOTS_MIN {
+        let needed_bytes = Layout { slots: SLOTS_MIN, ..layout }.bytes(shards).next_multiple_of(1 << 20);
+        return Err(StoreError::TooSmall { name: device.name.clone(), bytes: device.bytes, needed_bytes });
+    }
+    Ok(layout)
+}
+
+/// Gives each shard, described by its hash ranges and NUMA node, to the least loaded worker on that node.
+pub fn owners(shards: &[(u32, Option<usize>)], worker_nodes: &[Option<usize>]) -> Vec<usize> {
+    let mut loads = vec![0; worker_nodes.len().max(1)];
+    let mut largest_first: Vec<usize> = (0..shards.len()).collect();
+    largest_first.sort_by_key(|&at| std::cmp::Reverse(shards[at].0));
+    let mut owners = vec![0; shards.len()];
+    for at in largest_first {
+        let (ranges, node) = shards[at];
+        let is_far = |worker: usize| node.is_some() && worker_nodes.get(worker) != Some(&node);
+        owners[at] = (0..loads.len()).min_by_key(|&worker| (is_far(worker), loads[worker])).unwrap_or(0);
+        loads[owners[at]] += ranges;
+    }
+    owners
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn shards_stay_on_their_devices_node_and_spread_over_its_workers() {
+        let shards = [(10, Some(1)), (10, Some(1)), (10, Some(0)), (10, Some(7))];
+        assert_eq!(owners(&shards, &[Some(0), Some(1), Some(0), Some(1)]), [1, 3, 0, 2]);
+    }
+}

@@ -1,0 +1,171 @@
+//! The server's shard code on a device that stores no values and answers at once, for the trace simulator.
+
+mod hollow;
+
+use std::borrow::Cow;
+
+use hollow::HollowDevice;
+use xxhash_rust::xxh3::xxh3_64_with_seed;
+
+use super::StoreError;
+use crate::cache::command::{Command, Status};
+use crate::cache::layout::Geometry;
+use crate::cache::{
+    Action, CacheSettings, CacheStats, KeyHash, Lease, MemoryPlan, Now, Outcome, Recovery, Reply, Request,
+    Shard, ShardSetup, Token,
+};
+use crate::device::{Buffer, Completion};
+use crate::size::human;
+
+const MEMORY_SHARE_DEFAULT: f64 = 0.05;
+/// Traces are often far smaller than a drive, so blocks and sectors may be too.
+const SECTOR_BYTES: usize = 512;
+const BLOCK_BYTES: std::ops::RangeInclusive<usize> = 2048..=32 << 20;
+const SLOTS_MIN: u64 = 16;
+/// Any time will do, if it is past the expiries that mean "never" and "long ago".
+const START_UNIX: u32 = 1_000_000_000;
+fn knob(name: &str, default: f64) -> f64 {
+    std::env::var(name).ok().and_then(|v| v.parse().ok()).unwrap_or(default)
+}
+
+#[derive(Clone, Debug)]
+pub struct ReplaySettings {
+    /// Every place that holds objects: flash, block buffers, memory tier and probation.
+    pub total_bytes: u64,
+    /// The part of `total_bytes` that is memory. `None` is the simulator's default.
+    pub memory_share: Option<f64>,
+    pub block_bytes: Option<usize>,
+    pub cache: CacheSettings,
+    pub seed: u64,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Replayed {
+    pub status: Status,
+    pub lease: Option<Lease>,
+}
+
+pub struct Replay {
+    shard: Shard,
+    device: HollowDevice,
+    completions: Vec<Completion>,
+    hash_key: u64,
+    now: Now,
+}
+
+impl Replay {
+    pub fn new(settings: &ReplaySettings) -> Result<Self, StoreError> {
+        let cache = CacheSettings { recovery: Recovery::Off, ..settings.cache.clone() };
+        let (geometry, memory) = plan(settings, &cache)?;
+        let (seed, allocator) = (settings.seed, Buffer::heap);
+        let setup = ShardSetup {
+            number: 0,
+            shards: 1,
+            geometry,
+            memory,
+            settings: &cache,
+            share: 1.0,
+            seed,
+            allocator,
+            hollow: true,
+        };
+        let mut shard = Shard::new(&setup).map_err(StoreError::io("the simulator"))?;
+        shard.start_blank().map_err(StoreError::io("the simulator"))?;
+        let now = Now { unix: START_UNIX, nanos: 0 };
+        Ok(Self { shard, device: HollowDevice::new(&geometry), completions: Vec::new(), hash_key: seed, now })
+    }
+
+    /// Moves the clock, which never goes back.
+    pub fn set_time(&mut self, seconds: f64) {
+        let nanos = ((seconds * 1e9) as u64).clamp(self.now.nanos, u64::MAX / 8);
+        self.now = Now { unix: START_UNIX.saturating_add((nanos / 1_000_000_000) as u32), nanos };
+    }
+
+    fn hash(&self, key: &[u8]) -> KeyHash {
+        KeyHash(xxh3_64_with_seed(key, self.hash_key))
+    }
+
+    /// Optional: starts loading the index entry of a key that is a few requests away.
+    pub fn prefetch(&self, key: &[u8]) {
+        self.shard.prefetch_index(self.hash(key));
+    }
+
+    /// Runs one action to its end, with data of the given size.
+    pub fn run(&mut self, key: &[u8], action: Action, data_bytes: usize) -> Replayed {
+        let mut request =
+            Request { key, hash: self.hash(key), action, data: Cow::Borrowed(&[]), room_bytes: usize::MAX };
+        let mut replayed = Replayed { status: Status::NotStored, lease: None };
+        let mut keep = |reply: Reply<'_>| replayed = Replayed { status: reply.status, lease: reply.lease };
+        let outcome = self.shard.execute(&mut request, data_bytes, Token(0), self.now, &mut keep);
+        if outcome == Outcome::Done && action == Action::Client(Command::Get) {
+            return replayed;
+        }
+        // With nothing left in flight, only open blocks and the tier hold objects in memory between requests.
+        let mut replies = |_, reply: Reply<'_>| keep(reply);
+        loop {
+            self.completions.extend(self.shard.submissions().map(|submission| self.device.run(submission)));
+            for completion in self.completions.drain(..) {
+                self.shard.complete(completion, self.now, &mut replies);
+            }
+            if !self.shard.poll(self.now, &mut replies) && !self.shard.has_submissions() {
+                return replayed;
+            }
+        }
+    }
+
+    /// A get, and a set if it misses. Returns whether it hit.
+    pub fn request(&mut self, key: &[u8], size: usize) -> bool {
+        let hit = self.run(key, Action::Client(Command::Get), 0).status == Status::Ok;
+        if !hit {
+            self.run(key, Action::Client(Command::Set { flags: 0, expires_at: 0 }), size);
+        }
+        hit
+    }
+
+    pub fn take_evicted(&mut self) -> Vec<Box<[u8]>> {
+        self.shard.take_evicted()
+    }
+
+    pub fn stats(&self) -> CacheStats {
+        self.shard.stats()
+    }
+
+    pub fn reset_stats(&mut self) {
+        self.shard.reset_stats();
+    }
+}
+
+/// Divides `total_bytes`. Memory that is too little for the smallest tier is made up from the flash.
+fn plan(settings: &ReplaySettings, cache: &CacheSettings) -> Result<(Geometry, MemoryPlan), StoreError> {
+    let total_bytes = settings.total_bytes;
+    let memory_bytes =
+        (total_bytes as f64 * settings.memory_share.unwrap_or(knob("K_MEM", MEMORY_SHARE_DEFAULT))) as usize;
+    let chosen = MemoryPlan::block_bytes_within((memory_bytes as f64 * knob("K_BUF", 0.5)) as usize, cache)
+        .min((total_bytes / 256) as usize);
+    let block_bytes = settings.block_bytes.unwrap_or(chosen).clamp(*BLOCK_BYTES.start(), *BLOCK_BYTES.end())
+        / SECTOR_BYTES
+        * SECTOR_BYTES;
+    let mut geometry = Geometry {
+        journal_offset: 0,
+        journal_pages: 0,
+        blocks_offset: 0,
+        block_bytes,
+        slots: 0,
+        sector_bytes: SECTOR_BYTES,
+        salt: 0,
+    };
+    let memory = MemoryPlan::for_objects(memory_bytes, &geometry, cache);
+    let memory_bytes = (memory.lanes * block_bytes + memory.tier_bytes_max) as u64;
+    let flash_bytes = total_bytes.saturating_sub(memory_bytes);
+    let sizes = memory_bytes + SLOTS_MIN * block_bytes as u64..=Geometry::SHARD_BYTES_MAX * 7 / 8;
+    if !sizes.contains(&total_bytes) {
+        let (least, most) = (human(*sizes.start()), human(*sizes.end()));
+        let advice = "sample the keys to stand for a larger cache";
+        return Err(StoreError::Setting(format!(
+            "a simulated cache must have {least} to {most}, not {}; {advice}",
+            human(total_bytes)
+        )));
+    }
+    geometry.slots = (flash_bytes / block_bytes as u64) as u32;
+    Ok((geometry, memory))
+}
