@@ -1,69 +1,192 @@
 //! Live miss-ratio curves for each flow, each pool and the whole cache, from sampled reuse distances.
+//!
+//! A read hits in an LRU cache if the distinct objects used since that key's last use fit in it. As in SHARDS,
+//! only the keys whose hash is under a threshold are followed, and their bytes are scaled up. A worker's
+//! [`Probe`] makes that one comparison and sends what passes to a thread that owns the [`Sampler`].
 
+mod flows;
+mod histogram;
+mod probe;
 mod report;
+mod sampler;
 mod settings;
+mod stack;
+#[cfg(test)]
+mod tests;
 
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, Instant};
+
+use crossbeam_channel::{Receiver, Sender};
+
+use flows::Flows;
+use probe::Batch;
+pub use probe::Probe;
 pub use report::*;
+pub use sampler::{Access, Sampler};
 pub use settings::*;
 
-use crate::cache::{CacheStats, KeyHash, Now, PoolSettings};
+use crate::cache::{CacheStats, PoolSettings};
+
+const BATCHES_MAX: usize = 128;
+/// Between turns the thread sleeps, so that a worker seldom has to wake it.
+const PAUSE: Duration = Duration::from_millis(10);
+const THREAD_STACK_BYTES: usize = 128 << 10;
+/// For each of up to four workers. Above it fewer keys are sampled, which keeps the cost near 1% of a core.
+const ACCESSES_A_SECOND_MAX: f64 = 30_000.0;
 
 /// The measuring thread's handle. Cheap to clone; the thread ends with the last handle and probe.
 #[derive(Clone)]
-pub struct Curves {}
+pub struct Curves {
+    /// `None` when the curves are off.
+    link: Option<Link>,
+}
+
+#[derive(Clone)]
+struct Link {
+    shared: Arc<Shared>,
+    batches: Sender<Batch>,
+}
+
+struct Shared {
+    flows: Flows,
+    /// A copy of [`Sampler::gate`] for the probes.
+    gate: AtomicU64,
+    dropped: AtomicU64,
+    sampler: Mutex<Sampler>,
+}
+
+impl Shared {
+    fn sampler(&self) -> MutexGuard<'_, Sampler> {
+        self.sampler.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
 
 impl Curves {
     /// All the memory that the curves take, for the budget. Zero when they are off.
-    pub fn memory_bytes(_settings: &CurveSettings, _pools: &[PoolSettings], _workers: usize) -> usize {
-        2 << 20
+    pub fn memory_bytes(settings: &CurveSettings, pools: &[PoolSettings], workers: usize) -> usize {
+        if !settings.enabled {
+            return 0;
+        }
+        let batches_bytes = BATCHES_MAX * size_of::<Batch>() + workers * size_of::<Probe>();
+        Sampler::memory_bytes(settings, pools) + batches_bytes + THREAD_STACK_BYTES
     }
 
     /// Starts the measuring thread, unless the curves are off. Call it from a thread that is not pinned.
-    pub fn start(
-        _settings: &CurveSettings,
-        _pools: &[PoolSettings],
-        _workers: usize,
-    ) -> std::io::Result<Self> {
-        Ok(Self {})
+    pub fn start(settings: &CurveSettings, pools: &[PoolSettings], workers: usize) -> std::io::Result<Self> {
+        if !settings.enabled {
+            return Ok(Self { link: None });
+        }
+        let (link, receiver) = Link::new(settings, pools);
+        let mut meter = Meter::new(Arc::clone(&link.shared), settings, workers);
+        let thread = std::thread::Builder::new().name("curves".into()).stack_size(THREAD_STACK_BYTES);
+        thread.spawn(move || {
+            let started = Instant::now();
+            while let Ok(first) = receiver.recv() {
+                let batches = std::iter::once(first).chain(receiver.try_iter().take(BATCHES_MAX));
+                meter.take(batches, started.elapsed().as_secs_f64());
+                std::thread::sleep(PAUSE);
+            }
+        })?;
+        Ok(Self { link: Some(link) })
     }
 
     /// Tells how much flash there is, once the devices are open. Curves reach to four times that.
-    pub fn set_capacity(&self, _flash_bytes: u64) {}
+    pub fn set_capacity(&self, flash_bytes: u64) {
+        if let Some(link) = &self.link {
+            link.shared.sampler().set_capacity(flash_bytes);
+        }
+    }
 
     /// One for each worker. It samples nothing when the curves are off.
     pub fn probe(&self) -> Probe {
-        Probe {}
+        Probe::new(self.link.clone())
     }
 
     /// `None` when the curves are off. The statistics give the present capacity and shares.
-    pub fn report(&self, _stats: &CacheStats) -> Option<Report> {
-        None
+    pub fn report(&self, stats: &CacheStats) -> Option<Report> {
+        let shared = &self.link.as_ref()?.shared;
+        let mut report = shared.sampler().report(stats.usage.flash_bytes);
+        report.dropped_samples = shared.dropped.load(Relaxed);
+        for pool in &mut report.pools {
+            if let Some(now) = stats.pools.iter().find(|now| now.name == pool.name) {
+                pool.share = now.share;
+            }
+        }
+        Some(report)
     }
 
-    /// Forgets all that was measured.
-    pub fn reset(&self) {}
+    /// Forgets the reads so far. The keys stay known, so the new curves are those of a warm cache.
+    pub fn reset(&self) {
+        if let Some(link) = &self.link {
+            link.shared.sampler().reset();
+            link.shared.dropped.store(0, Relaxed);
+        }
+    }
 }
 
-/// A worker's way to report requests for the keys that it owns. It never blocks or allocates.
-pub struct Probe {}
+impl Link {
+    fn new(settings: &CurveSettings, pools: &[PoolSettings]) -> (Self, Receiver<Batch>) {
+        let sampler = Sampler::new(settings, pools);
+        let shared = Shared {
+            flows: Flows::new(settings, pools),
+            gate: sampler.gate().into(),
+            dropped: 0.into(),
+            sampler: sampler.into(),
+        };
+        let (batches, receiver) = crossbeam_channel::bounded(BATCHES_MAX);
+        (Self { shared: Arc::new(shared), batches }, receiver)
+    }
+}
 
-impl Probe {
-    /// A client's read, with the value's size if it is already known to be a hit.
-    #[inline]
-    pub fn read(&mut self, _hash: KeyHash, _key: &[u8], _value_bytes: Option<usize>) {}
+/// The measuring thread's work: it feeds the sampler, ages it, and limits the load.
+struct Meter {
+    shared: Arc<Shared>,
+    half_life_seconds: f64,
+    halved_at_seconds: f64,
+    accesses_a_second_max: f64,
+    /// A token bucket that holds a quarter of a second.
+    allowance: f64,
+    seconds: f64,
+    dropped: u64,
+}
 
-    /// The size of a hit that was still pending at `read`.
-    #[inline]
-    pub fn found(&mut self, _hash: KeyHash, _value_bytes: usize) {}
+impl Meter {
+    fn new(shared: Arc<Shared>, settings: &CurveSettings, workers: usize) -> Self {
+        let accesses_a_second_max = ACCESSES_A_SECOND_MAX * workers.clamp(1, 4) as f64;
+        Self {
+            shared,
+            half_life_seconds: settings.half_life_seconds as f64,
+            halved_at_seconds: 0.0,
+            accesses_a_second_max,
+            allowance: accesses_a_second_max / 4.0,
+            seconds: 0.0,
+            dropped: 0,
+        }
+    }
 
-    /// A value of this size was stored, by a client or from the origin.
-    #[inline]
-    pub fn write(&mut self, _hash: KeyHash, _key: &[u8], _value_bytes: usize) {}
-
-    #[inline]
-    pub fn delete(&mut self, _hash: KeyHash) {}
-
-    /// Call it on each turn of the worker's loop. It hands over a part-filled batch now and then.
-    #[inline]
-    pub fn poll(&mut self, _now: Now) {}
+    fn take(&mut self, batches: impl Iterator<Item = Batch>, seconds: f64) {
+        let mut sampler = self.shared.sampler();
+        if self.half_life_seconds > 0.0 {
+            let halvings = ((seconds - self.halved_at_seconds) / self.half_life_seconds).floor();
+            self.halved_at_seconds += halvings * self.half_life_seconds;
+            (0..halvings.min(64.0) as u32).for_each(|_| sampler.halve());
+        }
+        let elapsed_seconds = seconds - std::mem::replace(&mut self.seconds, seconds);
+        self.allowance = self.accesses_a_second_max.mul_add(elapsed_seconds, self.allowance);
+        self.allowance = self.allowance.min(self.accesses_a_second_max / 4.0);
+        for batch in batches {
+            self.allowance -= batch.accesses().len() as f64;
+            batch.accesses().iter().for_each(|access| sampler.add(access));
+            batch.reads().for_each(|(flow, reads)| sampler.count_reads(flow, reads));
+        }
+        let dropped = self.shared.dropped.load(Relaxed);
+        if self.allowance < 0.0 || dropped > self.dropped {
+            sampler.shed_load();
+            self.allowance = self.accesses_a_second_max / 8.0;
+        }
+        self.dropped = dropped;
+        self.shared.gate.store(sampler.gate(), Relaxed);
+    }
 }

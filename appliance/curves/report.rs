@@ -28,8 +28,8 @@ impl Curve {
     }
 }
 
-/// Keys that follow one law of popularity, for the Che approximation.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+/// Objects with about the same number of reads, for the Che approximation.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct PopularityClass {
     pub objects: f64,
     /// Reads of all these objects together.

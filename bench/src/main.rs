@@ -4,6 +4,7 @@ use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
 
+mod advise;
 mod chart;
 mod compare;
 mod generate;
@@ -35,6 +36,8 @@ enum Command {
     Gen(Box<generate::Arguments>),
     /// Show what prefetching gains and costs on a generated photo workload, beside the published figures
     Prefetch(Box<photo::table::Arguments>),
+    /// Say how to size and split a cache, from a trace or a running server
+    Advise(Box<advise::Arguments>),
     /// Answer gets and store nothing: the ceiling that `compare` measures against
     #[command(hide = true)]
     Ceiling(load::ceiling::Arguments),
@@ -47,6 +50,7 @@ fn main() -> ExitCode {
         Command::Sim(arguments) => sim::run(&arguments),
         Command::Gen(arguments) => generate::run(&arguments),
         Command::Prefetch(arguments) => photo::table::run(&arguments),
+        Command::Advise(arguments) => advise::run(&arguments),
         Command::Ceiling(arguments) => load::ceiling::run(&arguments),
     };
     match outcome {

@@ -15,17 +15,22 @@ use super::Request;
 use crate::trace::{self, Operation, ReadOptions, Reader};
 
 const BATCH_REQUESTS: usize = 8192;
+const PREFIXES_MAX: usize = 64;
 const SPOOLED_BYTES: usize = 27;
 
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub struct Survey {
     pub requests: u64,
+    /// By [`Request::group`].
+    pub group_requests: Vec<u64>,
     /// Every distinct object at its first size, scaled up from the sample.
     pub footprint_bytes: u64,
 }
 
 pub struct Feed {
     pub name: String,
+    /// Add to the prefixes those that the keys turn out to have.
+    pub finds_prefixes: bool,
     reader: Reader,
     /// The share of keys that is kept.
     sample: f64,
@@ -51,6 +56,7 @@ impl Feed {
     ) -> anyhow::Result<Self> {
         Ok(Self {
             name: trace::name(path),
+            finds_prefixes: false,
             reader: Reader::open(path, options)?,
             sample,
             prefixes,
@@ -63,11 +69,13 @@ impl Feed {
         let failed = || format!("cannot keep the trace in {} (set TMPDIR)", std::env::temp_dir().display());
         let mut file = BufWriter::with_capacity(1 << 18, tempfile::tempfile().with_context(failed)?);
         let (mut survey, mut next_reads) = (Survey::default(), Vec::new());
+        survey.group_requests = vec![0; 1 + PREFIXES_MAX];
         let mut last_positions = FxHashMap::default();
         while let Some(batch) = self.batch()? {
             for request in &batch {
                 file.write_all(&pack(request)).with_context(failed)?;
                 survey.requests += 1;
+                survey.group_requests[usize::from(request.group)] += 1;
             }
             // A loop of its own lets the table's cache misses overlap.
             for (position, request) in (survey.requests - batch.len() as u64..).zip(&batch) {
@@ -89,6 +97,10 @@ impl Feed {
         let progress = trace::progress_bar("replaying", Some(requests));
         self.spool = Some(Spool { file, position: 0, requests, next_reads, progress });
         Ok(survey)
+    }
+
+    pub fn prefixes(&self) -> &[String] {
+        &self.prefixes
     }
 
     pub fn nothing_to_do(&self) -> String {
@@ -116,18 +128,32 @@ impl Feed {
             if id.wrapping_mul(0x9e37_79b9_7f4a_7c15) > kept_max || record.operation == Operation::Upload {
                 continue;
             }
-            let matching =
-                (1..).zip(&self.prefixes).filter(|(_, prefix)| record.key.starts_with(prefix.as_bytes()));
             batch.push(Request {
                 seconds: record.seconds,
                 operation: record.operation,
-                group: matching.max_by_key(|(_, prefix)| prefix.len()).map_or(0, |(group, _)| group),
+                group: group(&mut self.prefixes, self.finds_prefixes, record.key),
                 client: record.client.map(|client| client as u32),
                 ..Request::get(id, record.size)
             });
         }
         Ok(())
     }
+}
+
+fn group(prefixes: &mut Vec<String>, finds_prefixes: bool, key: &[u8]) -> u8 {
+    let matching = (1..).zip(&*prefixes).filter(|(_, prefix)| key.starts_with(prefix.as_bytes()));
+    if let Some((group, _)) = matching.max_by_key(|(_, prefix)| prefix.len()) {
+        return group;
+    }
+    if finds_prefixes
+        && prefixes.len() < PREFIXES_MAX
+        && let Some(end) = memchr::memchr2(b':', b'/', &key[1..key.len().min(32)])
+        && let Ok(prefix) = str::from_utf8(&key[..end + 2])
+    {
+        prefixes.push(prefix.to_owned());
+        return prefixes.len() as u8;
+    }
+    0
 }
 
 impl Spool {

@@ -19,7 +19,7 @@ pub use drive::{Model, drive};
 pub use feed::{Feed, Survey};
 pub use run::Label;
 use run::Run;
-pub use shard::ShardOptions;
+pub use shard::{KEY_BYTES, ShardOptions};
 
 use crate::reference::Exact;
 use crate::trace::ReadOptions;
@@ -135,7 +135,7 @@ pub fn run(arguments: &Arguments) -> anyhow::Result<()> {
         arguments.size.iter().copied().chain(arguments.tiers.sizes()).any(CacheSize::needs_footprint);
     let survey =
         (needs_footprint || has_belady || warm_up > 0.0).then(|| feed.survey(has_belady)).transpose()?;
-    let Survey { requests, footprint_bytes } = survey.unwrap_or_default();
+    let Survey { requests, footprint_bytes, .. } = survey.clone().unwrap_or_default();
     let warm_up_requests = (requests as f64 * warm_up) as u64;
 
     let trace = feed.name.clone();

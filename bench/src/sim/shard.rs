@@ -96,8 +96,10 @@ fn group_mark(group: u8) -> u8 {
     b'a' + group
 }
 
-/// Eight bytes: one for the pool, and seven of the key's hash.
-fn key(request: &Request) -> [u8; 8] {
+pub const KEY_BYTES: usize = 8;
+
+/// One byte for the pool, and seven of the hash of the trace's key.
+fn key(request: &Request) -> [u8; KEY_BYTES] {
     (request.id << 8 | u64::from(group_mark(request.group))).to_le_bytes()
 }
 

@@ -10,5 +10,8 @@ fn bench() -> Command {
     Command::new(env!("CARGO_BIN_EXE_ripcache-bench"))
 }
 
+mod advise;
 mod load;
 mod photos;
+mod sim;
+mod traces;

@@ -1,0 +1,43 @@
+//! The Che approximation of LRU, from counts of reads.
+//!
+//! LRU keeps an object for about the same time T after its last read, whichever object it is. With independent
+//! reads at rate q, an object is then absent with probability e^(−qT), and T is the time at which the present
+//! objects fill the cache. The rates are not known, only each object's n reads in a window. Taking n for the
+//! rate is biased where n is small, as it is for most objects. With T as a share t of the window, the unbiased
+//! estimates are (1 − t)^n for being absent and n(1 − t)^(n − 1) for the misses.
+
+use ripcache::internals::curves::{FlowReport, PopularityClass};
+
+fn reads_each(class: &PopularityClass) -> f64 {
+    (class.reads / class.objects).max(1.0)
+}
+
+/// T as a share of the window. It is 1 if all that was read fits.
+fn characteristic_time(flows: &[&FlowReport], bytes: f64) -> f64 {
+    let classes = || flows.iter().flat_map(|flow| &flow.popularity);
+    let held = |time: f64| {
+        classes().map(|class| class.bytes * (1.0 - (1.0 - time).powf(reads_each(class)))).sum::<f64>()
+    };
+    let (mut low, mut high) = (0.0, 1.0);
+    for _ in 0..40 {
+        let middle = (low + high) / 2.0;
+        *if held(middle) < bytes { &mut low } else { &mut high } = middle;
+    }
+    low
+}
+
+/// The miss ratio of each flow when they share one cache of this size.
+pub fn miss_ratios(flows: &[&FlowReport], bytes: f64) -> Vec<f64> {
+    let time = characteristic_time(flows, bytes);
+    let misses = |class: &PopularityClass| {
+        // Keys without bytes are never stored.
+        if class.bytes == 0.0 {
+            class.reads
+        } else {
+            class.reads * (1.0 - time).powf(reads_each(class) - 1.0)
+        }
+    };
+    let miss_ratio =
+        |flow: &&FlowReport| (flow.popularity.iter().map(misses).sum::<f64>() / flow.reads).min(1.0);
+    flows.iter().map(|flow| if bytes > 0.0 { miss_ratio(flow) } else { 1.0 }).collect()
+}

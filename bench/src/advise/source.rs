@@ -1,0 +1,110 @@
+//! Curves from a running server or from a trace.
+
+use std::io::{Read, Write};
+use std::net::{TcpStream, ToSocketAddrs};
+use std::time::Duration;
+
+use anyhow::{Context, bail, ensure};
+use ripcache::internals::curves::{Access, CurveSettings, FLOWS_MAX, FlowSettings, Report, Sampler};
+
+use super::Arguments;
+use crate::sim::{Feed, KEY_BYTES};
+use crate::trace::Operation;
+use crate::units::ratio;
+
+const TIMEOUT: Duration = Duration::from_secs(10);
+const RESPONSE_BYTES_MAX: u64 = 64 << 20;
+/// A prefix that was found in the trace is a flow if it has this share of the requests.
+const FOUND_FLOW_SHARE_MIN: f64 = 0.01;
+
+pub fn server(address: &str) -> anyhow::Result<Report> {
+    ensure!(!address.starts_with("https:"), "the admin server speaks plain HTTP; give HOST:PORT");
+    let host = address.trim_start_matches("http://").split('/').next().unwrap_or_default();
+    let response =
+        get(host).with_context(|| format!("cannot get the curves from the admin server at {host}"))?;
+    let (head, body) = response.split_once("\r\n\r\n").unwrap_or((&response, ""));
+    match head.split(' ').nth(1) {
+        Some("200") => {
+            serde_json::from_str(body).with_context(|| format!("{host} did not answer with curves"))
+        }
+        Some(status) => bail!("{host} answered {status:?}: {:?}", body.lines().next().unwrap_or_default()),
+        None => bail!("{host} gave no HTTP status"),
+    }
+}
+
+fn get(host: &str) -> anyhow::Result<String> {
+    let mut attempt = Err(std::io::ErrorKind::NotFound.into());
+    for address in host.to_socket_addrs()? {
+        attempt = attempt.or_else(|_| TcpStream::connect_timeout(&address, TIMEOUT));
+    }
+    let mut stream = attempt?;
+    stream.set_read_timeout(Some(TIMEOUT))?;
+    stream.write_all(format!("GET /curves HTTP/1.0\r\nHost: {host}\r\n\r\n").as_bytes())?;
+    let mut start = [0; 5];
+    let is_http = stream.read_exact(&mut start).is_ok() && start == *b"HTTP/";
+    ensure!(is_http, "it does not speak HTTP; give the address of --admin, not the cache's port");
+    let mut response = String::new();
+    stream.take(RESPONSE_BYTES_MAX).read_to_string(&mut response)?;
+    Ok(response)
+}
+
+pub fn trace(path: &std::path::Path, arguments: &Arguments) -> anyhow::Result<Report> {
+    let size = arguments.size.context("give the cache's --size, such as 4G or 10%")?;
+    ensure!(arguments.warm_up < 1.0, "--warm-up must leave some requests to count");
+    let samples = arguments.samples as usize;
+    let mut settings = CurveSettings { samples, flows: arguments.flows.clone(), ..CurveSettings::default() };
+    settings.validate(&[]).map_err(anyhow::Error::msg)?;
+
+    let prefixes = settings.flows.iter().map(|flow| flow.prefix.clone()).collect();
+    let mut feed = Feed::open(path, &arguments.read, 1.0, prefixes)?;
+    feed.finds_prefixes = settings.flows.is_empty();
+    let survey = feed.survey(false)?;
+    // For each of the feed's groups, its flow.
+    let mut flows: Vec<u8> = (0..=u8::MAX).collect();
+    if feed.finds_prefixes {
+        flows.fill(0);
+        let mut groups: Vec<_> = (1..).zip(feed.prefixes()).collect();
+        groups.retain(|&(group, _)| {
+            ratio(survey.group_requests[group], survey.requests) >= FOUND_FLOW_SHARE_MIN
+        });
+        groups.sort_by_key(|&(group, _)| std::cmp::Reverse(survey.group_requests[group]));
+        for (flow, &(group, prefix)) in (1..).zip(groups.iter().take(FLOWS_MAX)) {
+            flows[group] = flow;
+            settings.flows.push(named_for(prefix, &settings.flows));
+        }
+    }
+
+    let capacity_bytes = size.bytes(survey.footprint_bytes);
+    let mut sampler = Sampler::new(&settings, &[]);
+    sampler.set_capacity(capacity_bytes);
+    let (warm_up_requests, mut position) = ((survey.requests as f64 * arguments.warm_up) as u64, 0);
+    while let Some(batch) = feed.batch()? {
+        for request in batch {
+            if position == warm_up_requests {
+                sampler.reset();
+            }
+            position += 1;
+            let (flow, is_read) = (flows[usize::from(request.group)], request.operation == Operation::Get);
+            sampler.count_reads(flow, is_read.into());
+            sampler.add(&Access {
+                hash: request.id,
+                flow: Some(flow),
+                key_bytes: KEY_BYTES as u8,
+                reads: is_read.into(),
+                starts_with_read: is_read,
+                value_bytes: Some(request.size),
+                is_deleted: request.operation == Operation::Delete,
+            });
+        }
+    }
+    Ok(sampler.report(capacity_bytes))
+}
+
+/// A flow whose name is the prefix's letters and digits, and differs from those of the others.
+pub fn named_for(prefix: &str, others: &[FlowSettings]) -> FlowSettings {
+    let mut name: String = prefix.chars().filter(char::is_ascii_alphanumeric).take(24).collect();
+    if name.is_empty() || name == "default" || others.iter().any(|other| other.name == name) {
+        name = format!("flow-{}", others.len() + 1);
+    }
+    FlowSettings { name, prefix: prefix.to_owned() }
+}
