@@ -72,6 +72,16 @@ impl ControlFormat {
             _ => super::text::put_line(&format!("STAT {name} {value}"), out),
         }
     }
+
+    /// Writes the whole lines of `stats detail dump`.
+    pub fn prefixes(&self, lines: &str, out: &mut Vec<u8>) {
+        match self.done.body {
+            Body::Frame(echo, ..) => {
+                echo.put_frame(Code::Success, 0, b"detailed", format!("{lines}END\r\n").as_bytes(), out)
+            }
+            _ => out.extend_from_slice(lines.as_bytes()),
+        }
+    }
 }
 
 fn one_word(text: &str) -> String {

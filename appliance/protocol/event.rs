@@ -55,6 +55,10 @@ pub enum Control<'a> {
         group: &'a [u8],
     },
     ResetStats,
+    /// `stats detail on` or `off`: whether to count requests by key prefix.
+    CountPrefixes(bool),
+    /// `stats detail dump`. Write [`ControlFormat::prefixes`], then `done`.
+    ReportPrefixes,
     /// `None` is at once.
     Flush {
         at: Option<UnixSeconds>,

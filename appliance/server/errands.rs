@@ -18,6 +18,8 @@ pub const ERRANDS_MAX: usize = 16;
 pub enum Work {
     Stats(Box<[u8]>),
     ResetStats,
+    CountPrefixes(bool),
+    ReportPrefixes,
     Flush { at: Option<UnixSeconds> },
     RefreshCertificates,
 }
@@ -41,6 +43,14 @@ pub fn run(shared: &Shared, errands: &Receiver<Errand>) {
                 stats::write(shared, &group, &mut |name, value| format.stat(name, value, &mut reply))
             }
             Work::ResetStats => reset_stats(shared),
+            Work::CountPrefixes(enabled) => {
+                shared.live.prefixes.enable(enabled);
+                true
+            }
+            Work::ReportPrefixes => {
+                format.prefixes(&shared.live.prefixes.report(), &mut reply);
+                true
+            }
             Work::Flush { at } => flush(shared, at),
             Work::RefreshCertificates => {
                 let loaded = shared.secrets.load_tls(&shared.settings);
@@ -54,6 +64,7 @@ pub fn run(shared: &Shared, errands: &Receiver<Errand>) {
 
 fn reset_stats(shared: &Shared) -> bool {
     shared.curves.reset();
+    shared.live.prefixes.clear();
     shared.live.rejected_connections.store(0, Ordering::Relaxed);
     // A worker may read a request from its mail before an earlier order, so wait until all have obeyed.
     shared.links.iter().all(|link| link.order(Order::ResetStats, None))

@@ -19,6 +19,7 @@ mod mail;
 mod message;
 mod owner;
 mod passwords;
+mod prefixes;
 mod process;
 mod secrets;
 mod settings;

@@ -10,6 +10,7 @@ use super::budget::Budget;
 use super::errands::Errand;
 use super::ledger::Pool;
 use super::link::{Detail, Link, Order, Report};
+use super::prefixes::Prefixes;
 use super::process::{self, Clock};
 use super::secrets::Secrets;
 use super::{BudgetPart, Listen, MemoryStats, Phase, ServerSettings, Snapshot};
@@ -45,6 +46,7 @@ pub struct Live {
     phase: AtomicU8,
     verbosity: AtomicU32,
     pub rejected_connections: AtomicU64,
+    pub prefixes: Prefixes,
 }
 
 impl Shared {

@@ -148,7 +148,9 @@ impl<'a> Frame<'a> {
             }
             Operation::Stat => match self.key {
                 b"reset" => return control(Control::ResetStats, Code::NotFound),
-                b"detail on" | b"detail off" | b"detail dump" => done,
+                b"detail on" => return control(Control::CountPrefixes(true), Code::NotFound),
+                b"detail off" => return control(Control::CountPrefixes(false), Code::NotFound),
+                b"detail dump" => return control(Control::ReportPrefixes, Code::NotFound),
                 group => return control(Control::Stats { group }, Code::NotFound),
             },
             Operation::SaslList if parser.rules.needs_password => Answer::success(echo, "PLAIN"),

@@ -65,8 +65,8 @@ pub fn parse(line: Line<'_>, now: UnixSeconds) -> Result<Event<'_>, Answer> {
 fn stats(mut words: Words<'_>) -> Result<Event<'_>, Answer> {
     let (control, done) = match (words.next().unwrap_or_default(), words.next()) {
         (b"reset", _) => (Control::ResetStats, Answer::line("RESET")),
-        (b"detail", Some(b"on" | b"off")) => return Err(OK),
-        (b"detail", Some(b"dump")) => return Err(END),
+        (b"detail", Some(switch @ (b"on" | b"off"))) => (Control::CountPrefixes(switch == b"on"), OK),
+        (b"detail", Some(b"dump")) => (Control::ReportPrefixes, END),
         (b"detail", _) => return Err(Answer::line("CLIENT_ERROR usage: stats detail on|off|dump")),
         (b"cachedump", _) => return Err(Answer::line("CLIENT_ERROR stats cachedump not allowed")),
         (group, _) => (Control::Stats { group }, END),

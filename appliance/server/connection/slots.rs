@@ -113,6 +113,12 @@ impl Slots {
         self.slots.get(sequence.wrapping_sub(self.first_sequence) as usize)?.asked.as_ref()
     }
 
+    /// The key of a slot that `asked` has found.
+    pub fn key(&self, sequence: u32) -> &[u8] {
+        let slot = &self.slots[sequence.wrapping_sub(self.first_sequence) as usize];
+        &self.bytes[slot.start - self.dropped_bytes..][..slot.key_bytes.into()]
+    }
+
     /// Fills a slot, and moves all that is now in order to the output.
     #[inline]
     pub fn answer(&mut self, sequence: u32, reply: Reply<'_>, output: &mut Output, buffers: &mut Buffers) {

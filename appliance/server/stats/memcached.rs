@@ -87,7 +87,8 @@ pub fn settings(shared: &Shared, stat: &mut Sink<'_>) {
     stat("umask", &format_args!("{mode:o}"));
     stat("shutdown_command", &"no");
     stat("num_threads", &shared.cores.len());
-    stat("detail_enabled", &"no");
+    stat("stat_key_prefix", &":");
+    stat("detail_enabled", &yes_no(shared.live.prefixes.is_enabled()));
     stat("reqs_per_event", &TURN_REQUESTS_MAX);
     stat("cas_enabled", &"yes");
     stat("tcp_backlog", &settings.backlog);

@@ -20,6 +20,8 @@ impl Runner<'_> {
                     .send_errand(Work::Stats(group[..group.len().min(GROUP_BYTES_MAX)].into()), format);
             }
             Control::ResetStats => return self.send_errand(Work::ResetStats, format),
+            Control::CountPrefixes(enabled) => return self.send_errand(Work::CountPrefixes(enabled), format),
+            Control::ReportPrefixes => return self.send_errand(Work::ReportPrefixes, format),
             Control::RefreshCertificates => return self.send_errand(Work::RefreshCertificates, format),
             Control::Flush { at } if shared.settings.flush_enabled => {
                 self.send_errand(Work::Flush { at }, format)?;

@@ -133,6 +133,13 @@ impl Front {
         let Some(connection) = find(connections, ticket.connection) else { return };
         if let Some(asked) = connection.slots.asked(ticket.sequence) {
             self.tally.count(asked.kind, &reply);
+            if self.shared.live.prefixes.is_enabled() {
+                self.shared.live.prefixes.count(
+                    connection.slots.key(ticket.sequence),
+                    asked.kind,
+                    reply.status,
+                );
+            }
             self.tally.record(self.now.nanos.saturating_sub(asked.at_nanos));
         }
         let estimate = &mut connection.reply_estimate_bytes;

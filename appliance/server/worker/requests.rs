@@ -159,6 +159,9 @@ impl<'a> Runner<'a> {
         let cost_bytes = if worker == front.worker {
             let ran = owner.run(task, front.now, |reply| {
                 front.tally.count(asked.kind, &reply);
+                if front.shared.live.prefixes.is_enabled() {
+                    front.shared.live.prefixes.count(key, asked.kind, reply.status);
+                }
                 let is_large = reply.value.len() > SMALL_BYTES_MAX;
                 connection.put_reply(asked, key, reply, &mut front.buffers);
                 connection.claim_in_use = false;

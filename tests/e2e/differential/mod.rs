@@ -4,6 +4,7 @@
 //! `E2E_SEEDS` the number to run.
 
 mod binary;
+mod counters;
 mod pair;
 mod replies;
 mod request;
