@@ -14,6 +14,7 @@ use socket2::Socket;
 
 use super::Phase;
 use super::connection::Stream;
+use super::limits::{KERNEL_BACKLOG_BYTES, KERNEL_BACKLOG_BYTES_MIN};
 use super::link::Order;
 use super::listen::Listener;
 use super::shared::Shared;
@@ -104,6 +105,10 @@ impl Acceptor {
         let limit = shared.budget.connections_max;
         if shared.connections() >= limit {
             return self.refuse(socket, shared, &format!("the limit of {limit} connections (-c) is reached"));
+        }
+        if let Some(bytes) = KERNEL_BACKLOG_BYTES.checked_div(shared.connections()) {
+            // Unix sockets have no such option, and a small buffer anyway.
+            let _ = socket.set_tcp_notsent_lowat(bytes.max(KERNEL_BACKLOG_BYTES_MIN) as u32);
         }
         let tls = shared.secrets.tls().filter(|_| self.listeners[listener].uses_tls());
         match (Stream::new(socket, tls), shared.links.iter().min_by_key(|link| link.connections())) {

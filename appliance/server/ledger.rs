@@ -91,6 +91,10 @@ impl Ledger {
         (spare.bytes_max + self.credit_bytes).saturating_sub(spare.used_bytes.load(Relaxed))
     }
 
+    pub fn is_plentiful(&self) -> bool {
+        self.spare_bytes() > self.pool.spare.bytes_max / 2
+    }
+
     /// Whether most of the spare memory is taken.
     pub fn is_short(&self) -> bool {
         self.spare_bytes() < self.pool.spare.bytes_max / 4

@@ -9,6 +9,10 @@ pub const READ_BYTES_MAX: usize = 128 << 10;
 pub const SMALL_BYTES_MAX: usize = 64 << 10;
 /// With this much unsent, a connection runs no further request until its client reads.
 pub const UNREAD_BYTES_MAX: usize = 1 << 20;
+/// A new connection may leave its share of this unsent in the kernel, and at least the minimum. Unchecked, a
+/// thousand clients that never read would take all the memory that the machine allows for TCP.
+pub const KERNEL_BACKLOG_BYTES: usize = 128 << 20;
+pub const KERNEL_BACKLOG_BYTES_MIN: usize = 128 << 10;
 /// With this much in unfinished requests and their replies, a connection waits for them.
 pub const IN_FLIGHT_BYTES_MAX: usize = 2 << 20;
 /// With this many unfinished requests, a connection waits for them.

@@ -10,4 +10,5 @@ mod harness;
 mod monitoring;
 mod origin;
 mod program;
+mod server;
 mod status_page;

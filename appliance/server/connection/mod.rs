@@ -152,17 +152,17 @@ impl Connection {
     /// Whether anything but its own bounds keeps it from starting requests.
     #[inline]
     pub fn is_held_up(&self) -> bool {
-        self.closing
-            || self.barrier
-            || self.claim.is_some()
-            || !self.blocked.is_empty()
-            || (!self.stream.is_writable() && !self.output.is_empty())
+        self.closing || self.barrier || self.claim.is_some() || !self.blocked.is_empty()
     }
 
     /// Whether one more request keeps it within its bounds.
     #[inline]
-    pub fn has_room(&self, spare_bytes: usize) -> bool {
-        if spare_bytes < SMALL_BYTES_MAX {
+    pub fn has_room(&self, ledger: &Ledger) -> bool {
+        // Some clients send a whole pipeline before they read, so a full socket stops nothing while memory lasts.
+        if !self.stream.is_writable() && !self.output.is_empty() && !ledger.is_plentiful() {
+            return false;
+        }
+        if ledger.spare_bytes() < SMALL_BYTES_MAX {
             return self.slots.is_empty() && self.output.len() < ALLOWANCE_BYTES;
         }
         self.output.len() < UNREAD_BYTES_MAX

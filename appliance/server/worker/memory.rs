@@ -27,6 +27,7 @@ impl Front {
         } else if bytes <= SMALL_BYTES_MAX {
             self.ledger.pool.claim(Purpose::SmallValue, bytes, self.now.nanos)
         } else {
+            self.tally.counters.buffer_waits += 1;
             connection.wanted_bytes = Some(bytes);
             self.claimants.push_back(connection.id.index as usize);
             return false;

@@ -77,7 +77,7 @@ impl<'a> Runner<'a> {
             for (position, parsed) in batch.iter_mut().enumerate() {
                 let fits = position + consumed == 0
                     || (self.connection.output.len() < output_bytes_max
-                        && self.connection.has_room(self.front.ledger.spare_bytes()));
+                        && self.connection.has_room(&self.front.ledger));
                 // Either the bytes that the event took and whether to go on, or why it was not taken.
                 let step = match &mut parsed.event {
                     Event::Incomplete => return (parsed.end, Stop::Incomplete),

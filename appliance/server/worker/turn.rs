@@ -63,7 +63,7 @@ impl Runner<'_> {
         if connection.upload.is_some() {
             return self.continue_upload();
         }
-        if connection.is_held_up() || !connection.has_room(self.front.ledger.spare_bytes()) {
+        if connection.is_held_up() || !connection.has_room(&self.front.ledger) {
             return if self.read_rest_of_keys() { Stop::ReadAhead } else { Stop::Full };
         }
         if connection.input.is_runnable() {
@@ -231,6 +231,6 @@ impl Front {
         }
         (connection.input.is_runnable() || connection.stream.is_readable())
             && !connection.is_held_up()
-            && connection.has_room(self.ledger.spare_bytes())
+            && connection.has_room(&self.ledger)
     }
 }
