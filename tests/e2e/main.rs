@@ -12,3 +12,4 @@ mod origin;
 mod program;
 mod server;
 mod status_page;
+mod store;
