@@ -122,3 +122,36 @@ fn a_bad_flag_is_named() {
         assert!(load(port.address(), flags).failure().contains(flags.split(' ').next().unwrap()), "{flags}");
     }
 }
+
+#[test]
+fn a_replay_follows_each_miss_with_a_set_and_keeps_the_order_for_a_key() {
+    let Some(memcached) = Memcached::start(&[]) else { return };
+    // Runs of one key, which are in flight together, and keys that no protocol could carry as they are.
+    let names = ["plain".into(), "with space".into(), "long".repeat(100)];
+    let rows = (0..3000).map(|row| format!("{row},{}{},{}\n", names[row / 10 % 3], row / 10, 100 + row / 10));
+    let directory = scratch();
+    let trace = directory.path().join("trace.csv");
+    std::fs::write(&trace, "time,key,size\n".to_owned() + &rows.collect::<String>()).unwrap();
+    let report = load(memcached.address(), &format!("--protocol text --trace {}", trace.display())).json();
+    assert_eq!([&report["misses"], &report["stored"], &report["hits"]], [300, 300, 2700]);
+    assert_eq!(memcached.text().get("plain3").unwrap().len(), 103);
+}
+
+#[test]
+fn a_replay_applies_the_sets_and_deletes_of_a_trace() {
+    let Some(memcached) = Memcached::start(&[]) else { return };
+    let directory = scratch();
+    let trace = directory.path().join("trace.csv");
+    std::fs::write(&trace, "key,size,op\na,5,set\na,5,get\na,5,delete\na,7,get\na,7,get\n").unwrap();
+    let report = load(memcached.address(), &format!("--prefix p: --trace {}", trace.display())).json();
+    assert_eq!([&report["misses"], &report["stored"], &report["hits"], &report["deleted"]], [1, 2, 2, 1]);
+    assert_eq!(memcached.text().get("p:a").unwrap().len(), 7);
+}
+
+#[test]
+fn ripcache_serves_what_was_filled_over_a_unix_socket() {
+    let server = Server::start(&["-l", "127.0.0.1", "-l", "./socket"]);
+    load(server.address(), "--fill --keys 5000 --value-size 1-20K").success();
+    let read = run(bench().args(["load", "--verify", "--keys", "5000", "--server"]).arg(server.path("socket")));
+    assert!(read.success().contains("5000 hits, 0 misses, 0 wrong"), "{}", read.stdout);
+}

@@ -11,6 +11,7 @@ fn bench() -> Command {
 }
 
 mod advise;
+mod compare;
 mod load;
 mod photos;
 mod sim;
