@@ -12,7 +12,9 @@ fn compare(directory: &Path) -> Option<Command> {
         return None;
     }
     let mut command = bench();
-    command.args(["compare", "--scale", "0.01", "--rounds", "2", "--seconds", "0.1", "--ripcache"]).arg(ripcache_path());
+    command
+        .args(["compare", "--scale", "0.01", "--rounds", "2", "--seconds", "0.1", "--ripcache"])
+        .arg(ripcache_path());
     command.arg("--directory").arg(directory);
     Some(command)
 }
@@ -34,7 +36,10 @@ fn it_gives_ratios_as_json_markdown_and_a_chart_and_leaves_no_files() {
     let first_rate = |subject| figure(subject, "served")["samples"][0].as_f64().unwrap();
     let ratio = &row["findings"][0];
     assert_eq!(ratio["name"], "ripcache / memcached");
-    assert!((ratio["samples"][0].as_f64().unwrap() - first_rate("ripcache") / first_rate("memcached")).abs() < 1e-9);
+    assert!(
+        (ratio["samples"][0].as_f64().unwrap() - first_rate("ripcache") / first_rate("memcached")).abs()
+            < 1e-9
+    );
 
     let read = |name| std::fs::read_to_string(output.path().join(name)).unwrap();
     assert!(read("compare.md").contains("| ripcache / ceiling |"));

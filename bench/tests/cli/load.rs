@@ -152,6 +152,7 @@ fn a_replay_applies_the_sets_and_deletes_of_a_trace() {
 fn ripcache_serves_what_was_filled_over_a_unix_socket() {
     let server = Server::start(&["-l", "127.0.0.1", "-l", "./socket"]);
     load(server.address(), "--fill --keys 5000 --value-size 1-20K").success();
-    let read = run(bench().args(["load", "--verify", "--keys", "5000", "--server"]).arg(server.path("socket")));
+    let read =
+        run(bench().args(["load", "--verify", "--keys", "5000", "--server"]).arg(server.path("socket")));
     assert!(read.success().contains("5000 hits, 0 misses, 0 wrong"), "{}", read.stdout);
 }
