@@ -28,6 +28,7 @@ pub struct Folders {
     /// Set when the default device is in use.
     pub(super) cache: Option<PathBuf>,
     pub(super) state: Option<PathBuf>,
+    pub(super) state_chosen: bool,
 }
 
 /// While this lives, the thread opens and makes files as the server's user.
@@ -86,17 +87,29 @@ impl Folders {
         folders.find(can_make).unwrap_or_else(|| self.last_resort())
     }
 
-    /// Makes the folders. Keep the result until the devices are open: the default device is opened as its
-    /// owner, so that root follows no link that the owner may have left there.
-    pub fn create(&self) -> Result<FileIdentity, String> {
-        let identity = self.file_identity();
-        for (folder, key) in [(&self.cache, "device"), (&self.state, "state_dir")] {
-            let Some(folder) = folder else { continue };
-            self.create_one(folder).map_err(|error| {
-                format!("cannot use {}: {error}; set {key} to another place", folder.display())
-            })?;
+    /// Makes the folders, and returns the one for the state. A default that cannot be had, as in a read-only
+    /// container, is no reason to go without a cache.
+    pub fn create(&self) -> Result<Option<PathBuf>, String> {
+        let _identity = self.file_identity();
+        let create = |folder: &PathBuf, key| {
+            let failed =
+                |error| format!("cannot use {}: {error}; set {key} to another place", folder.display());
+            self.create_one(folder).map(|()| folder.clone()).map_err(failed)
+        };
+        self.cache.as_ref().map(|folder| create(folder, "device")).transpose()?;
+        match self.state.as_ref().map(|folder| create(folder, "state_dir")).transpose() {
+            Err(reason) if !self.state_chosen => {
+                tracing::warn!("a failed device cannot be noted for the next start: {reason}");
+                Ok(None)
+            }
+            state => state,
         }
-        Ok(if self.cache.is_some() { identity } else { FileIdentity(None) })
+    }
+
+    /// Keep this until the devices are open: the default device is opened as its owner, so that root follows
+    /// no link that the owner may have left there.
+    pub fn device_identity(&self) -> FileIdentity {
+        if self.cache.is_some() { self.file_identity() } else { FileIdentity(None) }
     }
 
     fn create_one(&self, folder: &Path) -> io::Result<()> {

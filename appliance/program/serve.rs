@@ -9,6 +9,7 @@ use super::{Failure, logging};
 use crate::admin::{Admin, Sources};
 use crate::config::{self, Environment, Flags};
 use crate::server::{Hooks, Server};
+use crate::store::StoreSettings;
 
 pub fn serve(flags: &Flags, environment: &Environment) -> Result<ExitCode, Failure> {
     let settings = config::load(flags, environment)?;
@@ -35,14 +36,15 @@ pub fn serve(flags: &Flags, environment: &Environment) -> Result<ExitCode, Failu
     };
     allow_core_dumps();
 
-    let server = Server::bind(settings.server.clone(), settings.store.clone())?;
+    let store = StoreSettings { state_dir: settings.folders.create()?, ..settings.store.clone() };
+    let server = Server::bind(settings.server.clone(), store)?;
     let handle = server.handle();
     let sources = Sources { curves: handle.curves(), origin: handle.origin(), server: handle };
     let _admin = settings.admin.as_ref().map(|admin| Admin::start(admin, sources)).transpose()?;
     // Only now, so that a second start, which fails to bind, leaves the first one's file alone.
     let pid_path = settings.process.pid_file.as_deref();
     let mut pid_file = pid_path.map(PidFile::write);
-    let file_identity = settings.folders.create()?;
+    let file_identity = settings.folders.device_identity();
 
     server.run(Hooks {
         ready: Box::new(|| {

@@ -30,6 +30,7 @@ pub fn read(
         folders.cache = Some(folder);
     }
     let state_dir = root.get("state_dir", values::path)?;
+    folders.state_chosen = state_dir.is_some();
     folders.state = Some(state_dir.unwrap_or_else(|| folders.choose(&folders::STATE, environment)));
     let store = StoreSettings {
         devices,
