@@ -20,7 +20,7 @@ class Cluster:
         # Without `remove_failed`, a dead node's keys stay its own, so no key ever has a copy on two nodes.
         behaviors = {"ketama": True, "tcp_nodelay": True, "connect_timeout": 1000, "retry_timeout": 1}
         self.client = pylibmc.Client(nodes, binary=True, behaviors=behaviors)
-        # Keys whose write did not arrive. Where several processes share the keys, keep this in a shared queue.
+        # Keys whose write did not arrive. With several writers, keep them in a shared queue.
         self.owed: set[str] = set()
 
     def get(self, key: str) -> bytes | None:

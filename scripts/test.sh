@@ -72,7 +72,7 @@ cargo fmt --manifest-path fuzz/Cargo.toml --check
 
 step "Scripts"
 lint shellcheck .ci/run scripts/* packaging/debian/p*
-lint flake8 tests/clients examples
+lint flake8 --max-line-length 110 tests/clients examples
 lint mypy --strict --ignore-missing-imports --cache-dir target/mypy tests/clients examples
 lint phpcs --standard=PSR12 tests/clients
 lint rubocop --cache false --disable-pending-cops --format quiet tests/clients
