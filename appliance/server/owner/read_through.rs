@@ -49,20 +49,19 @@ impl Owner {
     #[cold]
     pub(super) fn park(&mut self, mut task: Task<'static>, lease: Lease, fence: Fence, now: Now) -> bool {
         let Some(origin) = &mut self.origin else { return false };
-        if origin.hook.fetch(&task.key, lease) {
+        // A crowd on one key must not fill the queue that all keys share.
+        if origin.parked.contains_key(&(task.hash, lease)) || origin.hook.fetch(&task.key, lease) {
             // A claim was sized for a value that has gone, not for the one to come.
             (task.ticket.claimed, task.claim) = (false, None);
             self.ledger.charge(task.cost_bytes());
             origin.parked.entry((task.hash, lease)).or_default().push((task, fence));
             return true;
         }
-        if !origin.parked.contains_key(&(task.hash, lease)) {
-            let action = Action::Release(lease);
-            let mut request =
-                Request { key: &task.key, hash: task.hash, action, data: Cow::default(), room_bytes: 0 };
-            // No pending request has this token, so a late reply is ignored.
-            self.engine.execute(&mut request, Token(u64::MAX), now, |_| {});
-        }
+        let action = Action::Release(lease);
+        let mut request =
+            Request { key: &task.key, hash: task.hash, action, data: Cow::default(), room_bytes: 0 };
+        // No pending request has this token, so a late reply is ignored.
+        self.engine.execute(&mut request, Token(u64::MAX), now, |_| {});
         false
     }
 

@@ -63,11 +63,10 @@ fn a_delete_set_or_flush_wins_against_a_fetch_in_flight() {
         assert_eq!(server.text().call(&change.replace("KEY", &key)), reply);
         fetch.answer("stale");
         wait_for_count(&server, "/origin/work/superseded", id);
+        assert_eq!(reader.line(), "EN");
         if reply == "STORED" {
-            assert_eq!([reader.line(), reader.line()], ["VA 3", "new"]);
             assert_eq!(server.text().get(&key), Some(b"new".into()));
         } else {
-            assert_eq!(reader.line(), "EN");
             assert_eq!(server.text().store("add", &key, "x"), "STORED", "the stale value was kept");
         }
     }
