@@ -45,6 +45,12 @@ pub struct Slots {
 }
 
 impl Slots {
+    /// Takes over the memory of other empty slots. The numbering stays, since a ticket may just have been made.
+    #[inline]
+    pub fn adopt(&mut self, other: Self) {
+        *self = Self { first_sequence: self.first_sequence, ..other };
+    }
+
     #[inline]
     pub fn is_empty(&self) -> bool {
         self.slots.is_empty()

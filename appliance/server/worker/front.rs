@@ -100,7 +100,7 @@ impl Front {
             && connection.slots.held_bytes() == 0
             && let Some(slots) = self.kept_slots.pop()
         {
-            connection.slots = slots;
+            connection.slots.adopt(slots);
         }
     }
 
