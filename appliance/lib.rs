@@ -14,6 +14,7 @@ mod cache;
 mod config;
 mod curves;
 mod device;
+mod doctor;
 mod origin;
 mod policy;
 mod program;

@@ -26,7 +26,7 @@ pub struct Folders {
     /// Whom the server becomes, when root started it with `-u`.
     other_user: Option<User>,
     /// Set when the default device is in use.
-    pub(super) cache: Option<PathBuf>,
+    pub cache: Option<PathBuf>,
     pub(super) state: Option<PathBuf>,
     pub(super) state_chosen: bool,
 }

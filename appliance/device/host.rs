@@ -55,6 +55,10 @@ impl Host {
         self.root.join("sys/bus/pci/devices").join(address)
     }
 
+    pub fn numa_node(&self, address: &str) -> Option<usize> {
+        fs::read_to_string(self.pci_folder(address).join("numa_node")).ok()?.trim().parse().ok()
+    }
+
     pub fn check_drive(&self, address: &str) -> Finding {
         let list = "list the drives with `lspci -D -d ::0108`";
         match fs::read_to_string(self.pci_folder(address).join("class")) {
@@ -134,4 +138,47 @@ impl Host {
 
 fn link_name(link: &Path) -> Option<String> {
     Some(fs::read_link(link).ok()?.file_name()?.to_string_lossy().into_owned())
+}
+
+#[cfg(test)]
+mod tests {
+    use std::os::unix::fs::symlink;
+
+    use super::*;
+
+    const DRIVE: &str = "0000:01:00.0";
+
+    #[test]
+    fn each_step_towards_a_bound_drive_clears_its_fault() {
+        let root = tempfile::tempdir().unwrap();
+        let host = Host { root: root.path().to_owned() };
+        let folder = host.pci_folder(DRIVE);
+        assert!(host.check_drive(DRIVE).unwrap_err().problem.contains("no PCI device"));
+        fs::create_dir_all(&folder).unwrap();
+        fs::write(folder.join("class"), "0x020000\n").unwrap();
+        assert!(host.check_drive(DRIVE).unwrap_err().problem.contains("not an NVMe drive"));
+        fs::write(folder.join("class"), "0x010802\n").unwrap();
+        host.check_drive(DRIVE).unwrap();
+
+        assert!(host.check_iommu(DRIVE).unwrap_err().fix.contains("intel_iommu=on"));
+        symlink("../iommu_groups/7", folder.join("iommu_group")).unwrap();
+        assert!(host.check_iommu(DRIVE).unwrap().ends_with("group 7"));
+
+        symlink("../drivers/nvme", folder.join("driver")).unwrap();
+        assert!(host.check_driver(DRIVE).unwrap_err().fix.contains("ripcache-vfio bind 0000:01:00.0"));
+        fs::remove_file(folder.join("driver")).unwrap();
+        symlink("../drivers/vfio-pci", folder.join("driver")).unwrap();
+        host.check_driver(DRIVE).unwrap();
+    }
+
+    #[test]
+    fn the_fix_for_hugepages_leaves_others_theirs() {
+        let root = tempfile::tempdir().unwrap();
+        let host = Host { root: root.path().to_owned() };
+        fs::create_dir(host.root.join("proc")).unwrap();
+        let figures = "HugePages_Total:     100\nHugePages_Free:       10\nHugepagesize:       2048 kB\n";
+        fs::write(host.root.join("proc/meminfo"), figures).unwrap();
+        host.check_hugepages(20 << 20).unwrap();
+        assert!(host.check_hugepages(25 << 20).unwrap_err().fix.contains("vm.nr_hugepages=103"));
+    }
 }

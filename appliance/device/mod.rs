@@ -18,7 +18,7 @@ mod tests;
 pub use blocking::{Blocking, Wait};
 pub use buffer::{ALIGNMENT, Allocator, Buffer};
 pub use error::DeviceError;
-pub use file::check_io_uring;
+pub use file::{check_io_uring, may_create, probe, try_lock};
 pub use io::{Channel, Completion, Device, DeviceInfo, Operation, Submission};
 pub use open::{Access, OpenOptions, open_all};
 pub use spdk::fixed_memory;

@@ -38,6 +38,8 @@ struct Arguments {
 enum Command {
     /// Check the settings, and print each one given with where it came from
     Settings(Flags),
+    /// Check that this machine suits the settings, and print the fix for each fault
+    Doctor(Flags),
     /// Read and verify a device without changing it
     Inspect {
         /// A path, or any other value of --device
@@ -79,6 +81,11 @@ fn dispatch(arguments: Arguments, environment: &Environment) -> Result<ExitCode,
                     .map(|given| format!("{given}  # {}\n", given.place))
                     .collect::<String>(),
             )
+        }
+        Some(Command::Doctor(flags)) => {
+            let report = crate::doctor::examine(config::load(&flags, environment));
+            print(report.to_string())?;
+            Ok(if report.is_fit() { ExitCode::SUCCESS } else { ExitCode::FAILURE })
         }
         Some(Command::Inspect { device, json, spdk_json }) => {
             let inspection = crate::store::inspect(&device, spdk_json)?;

@@ -43,7 +43,6 @@ pub struct Server {
     shared: Arc<Shared>,
     store: StoreSettings,
     user: Option<User>,
-    helper_cores: Vec<usize>,
     acceptor: Acceptor,
     queues: Vec<Queues>,
     errands: Receiver<Errand>,
@@ -51,15 +50,46 @@ pub struct Server {
 
 type WorkerThread<'scope> = ScopedJoinHandle<'scope, Result<(), ServerError>>;
 
+fn plan(settings: &mut ServerSettings, store: &StoreSettings) -> Result<(Placement, Budget), ServerError> {
+    let allowed = cores::allowed().map_err(ServerError::system("read the affinity mask"))?;
+    let placement = Placement::choose(&settings.cores, &allowed, settings.memory_bytes)?;
+    let workers = placement.workers.len();
+    settings
+        .reserved_bytes
+        .push(("curves", Curves::memory_bytes(&settings.curves, &store.cache.pools, workers)));
+    Ok((placement, Budget::plan(settings, workers, store.cache.value_bytes_max)?))
+}
+
+/// What a start would take from the machine, for `ripcache doctor`.
+pub struct Forecast {
+    /// As `--cores` takes them.
+    pub cores: String,
+    pub open_files: u64,
+    pub resources: Resources,
+}
+
+impl Forecast {
+    /// Also reads the TLS and password files. It binds and changes nothing.
+    pub fn new(settings: &ServerSettings, store: &StoreSettings) -> Result<Self, ServerError> {
+        let (placement, budget) = plan(&mut settings.clone(), store)?;
+        let secrets = Secrets::default();
+        secrets.load_tls(settings)?;
+        secrets.load_passwords(settings)?;
+        let worker_nodes = placement.workers.iter().map(|&core| cores::numa_node(core)).collect();
+        Ok(Self {
+            cores: cores::list(&placement.workers),
+            open_files: budget.connections_max as u64 + OTHER_FILES,
+            resources: Resources { memory_bytes: budget.store_bytes, worker_nodes },
+        })
+    }
+}
+
 impl Server {
     /// Checks the settings and binds the listeners. Call it before starting any thread: threads started
     /// afterwards leave SIGTERM, SIGINT and SIGHUP to `run`, and stay off the workers' cores.
     pub fn bind(mut settings: ServerSettings, store: StoreSettings) -> Result<Self, ServerError> {
-        let allowed = cores::allowed().map_err(ServerError::system("read the affinity mask"))?;
-        let placement = Placement::choose(&settings.cores, &allowed, settings.memory_bytes)?;
+        let (placement, mut budget) = plan(&mut settings, &store)?;
         let (workers, pools) = (placement.workers.len(), &store.cache.pools);
-        settings.reserved_bytes.push(("curves", Curves::memory_bytes(&settings.curves, pools, workers)));
-        let mut budget = Budget::plan(&settings, workers, store.cache.value_bytes_max)?;
         budget.fit_file_limit(
             &settings,
             process::raise_file_limit(budget.connections_max as u64 + OTHER_FILES),
@@ -101,15 +131,7 @@ impl Server {
         shared.set_verbosity(shared.settings.verbosity);
         let acceptor =
             Acceptor::new(listeners, signals).map_err(ServerError::system("watch the listeners"))?;
-        Ok(Self {
-            shared,
-            store,
-            user,
-            helper_cores: placement.helpers,
-            acceptor,
-            queues,
-            errands: errands.1,
-        })
+        Ok(Self { shared, store, user, acceptor, queues, errands: errands.1 })
     }
 
     pub fn handle(&self) -> Handle {
@@ -118,14 +140,12 @@ impl Server {
 
     /// Opens the devices, recovers, tells systemd, and serves until SIGTERM or SIGINT.
     pub fn run(self, hooks: Hooks<'_>) -> Result<(), ServerError> {
-        let Self { shared, store, user, helper_cores, acceptor, queues, errands } = self;
+        let Self { shared, store, user, acceptor, queues, errands } = self;
         let worker_nodes = shared.cores.iter().map(|&core| cores::numa_node(core)).collect();
         let store = Arc::new(Store::open(
             &store,
             &Resources { memory_bytes: shared.budget.store_bytes, worker_nodes },
         )?);
-        // SPDK pins the thread that starts it.
-        cores::pin(&helper_cores);
         let _ = shared.store.set(Arc::downgrade(&store));
         shared.curves.set_capacity(store.devices().iter().map(|device| device.bytes).sum());
         banner::print(&shared, &store);

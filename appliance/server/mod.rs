@@ -33,7 +33,7 @@ mod worker;
 use std::io;
 use std::path::PathBuf;
 
-pub use life::{Hooks, Server};
+pub use life::{Forecast, Hooks, Server};
 pub use settings::*;
 pub use shared::Handle;
 pub use snapshot::*;

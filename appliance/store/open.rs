@@ -146,19 +146,24 @@ impl Drive {
     }
 }
 
-impl Store {
-    pub fn open(settings: &StoreSettings, resources: &Resources) -> Result<Self, StoreError> {
-        plan::check_settings(settings)?;
-        let options = OpenOptions {
-            access: settings.access,
-            spdk_json: settings.spdk_json.clone(),
+impl StoreSettings {
+    pub fn open_options(&self, resources: &Resources) -> OpenOptions {
+        OpenOptions {
+            access: self.access,
+            spdk_json: self.spdk_json.clone(),
             // Block buffers take at most half, and read buffers a sixteenth or one long record a shard.
             buffer_bytes: (resources.memory_bytes / 8 * 5).min(resources.memory_bytes / 4 + (1 << 30)),
             workers: resources.worker_nodes.len(),
             read_only: false,
-            resize: settings.format,
-        };
-        let devices = device::open_all(&settings.devices, &options)?;
+            resize: self.format,
+        }
+    }
+}
+
+impl Store {
+    pub fn open(settings: &StoreSettings, resources: &Resources) -> Result<Self, StoreError> {
+        plan::check_settings(settings)?;
+        let devices = device::open_all(&settings.devices, &settings.open_options(resources))?;
         Self::on_devices(devices, settings, resources, RandomState::new().hash_one(()))
     }
 

@@ -187,14 +187,18 @@ fn open_existing(
     })
 }
 
+/// A mistyped drive must not become a file in the memory behind /dev.
+pub fn may_create(path: &Path) -> bool {
+    !path.starts_with("/dev") || path.starts_with("/dev/shm")
+}
+
 fn create(
     name: &str,
     path: &Path,
     bytes: Option<u64>,
     mut how: fs::OpenOptions,
 ) -> Result<File, DeviceError> {
-    // A mistyped drive must not become a file in the memory behind /dev.
-    if path.starts_with("/dev") && !path.starts_with("/dev/shm") {
+    if !may_create(path) {
         return Err(DeviceError::unusable(name, "no such device; `lsblk` lists the drives"));
     }
     if bytes.is_none() {
@@ -212,12 +216,15 @@ fn create(
     })
 }
 
-fn lock(name: &str, file: &File, shared: bool) -> Result<(), DeviceError> {
+/// The lock is never released by hand: it must last until the kernel has finished with the file.
+pub fn try_lock(file: &File, shared: bool) -> io::Result<()> {
     let operation = libc::LOCK_NB | if shared { libc::LOCK_SH } else { libc::LOCK_EX };
-    // The lock is never released by hand: it must last until the kernel has finished with the file.
     // SAFETY: `flock` takes no pointer, and the descriptor is open.
-    let attempt = || Ok(Errno::result(unsafe { libc::flock(file.as_raw_fd(), operation) }).map(drop)?);
-    retry_while_busy(attempt).map_err(|error| match error.kind() {
+    Ok(Errno::result(unsafe { libc::flock(file.as_raw_fd(), operation) }).map(drop)?)
+}
+
+fn lock(name: &str, file: &File, shared: bool) -> Result<(), DeviceError> {
+    retry_while_busy(|| try_lock(file, shared)).map_err(|error| match error.kind() {
         ErrorKind::WouldBlock => {
             DeviceError::InUse { name: name.to_owned(), how: "by another process".to_owned() }
         }

@@ -10,7 +10,8 @@ mod uring;
 use std::io;
 use std::sync::Arc;
 
-pub use claim::Claim;
+pub use claim::{Claim, may_create, try_lock};
+pub use probe::probe;
 pub use uring::check_io_uring;
 
 use super::backlog::Bounds;
@@ -45,7 +46,7 @@ struct FileDevice {
 pub fn open(claim: Claim, options: &OpenOptions) -> Result<Arc<dyn Device>, DeviceError> {
     let name = claim.name.clone();
     let mut warnings = Vec::new();
-    let traits = probe::probe(&claim.file).map_err(DeviceError::io(&name))?;
+    let traits = probe(&claim.file).map_err(DeviceError::io(&name))?;
     if traits.sector_bytes > ALIGNMENT {
         let reason = format!("its sectors of {} bytes are too large; the limit is 4096", traits.sector_bytes);
         return Err(DeviceError::unusable(name, reason));

@@ -1,0 +1,171 @@
+//! The server on SPDK's bdevs, with the error bdev standing in for a failing drive.
+#![cfg(feature = "spdk")]
+
+use std::io::Write;
+use std::ops::Range;
+use std::os::unix::net::UnixStream;
+
+use serde_json::{Value, json};
+
+use crate::support::*;
+
+const VALUE_BYTES: usize = 32 << 10;
+/// More than the server's memory, so that the first keys are only on flash.
+const KEYS: u64 = 2000;
+const FOR_EVER: u32 = u32::MAX;
+
+/// A server whose device is an error bdev over the file `flash`.
+fn on_error_bdev() -> Setup {
+    let configuration = json!({"ripcache": {"rpc_socket": "rpc"}, "subsystems": [{"subsystem": "bdev", "config": [
+        {"method": "bdev_aio_create", "params": {"name": "disk", "filename": "flash", "block_size": 4096}},
+        {"method": "bdev_error_create", "params": {"base_name": "disk"}},
+    ]}]});
+    let setup = Server::setup().memory_mib(48).write("spdk.json", configuration.to_string());
+    std::fs::File::create(setup.path("flash")).unwrap().set_len(256 << 20).unwrap();
+    setup.devices(&["spdk:bdev:EE_disk"]).args(&["--spdk-json", "spdk.json"])
+}
+
+fn call(server: &Server, method: &str, params: Value) {
+    // By way of the server's own working directory, since a socket's path is short.
+    let mut stream = UnixStream::connect(format!("/proc/{}/cwd/rpc", server.process.id())).unwrap();
+    stream.set_read_timeout(Some(PATIENCE)).unwrap();
+    let request = json!({"jsonrpc": "2.0", "id": 1, "method": method, "params": params});
+    stream.write_all(request.to_string().as_bytes()).unwrap();
+    let reply: Value = serde_json::Deserializer::from_reader(stream).into_iter().next().unwrap().unwrap();
+    assert_eq!(reply["result"], true, "{reply}");
+}
+
+fn inject(server: &Server, operation: &str, error: &str, count: u32) {
+    let params = json!({
+        "name": "EE_disk", "io_type": operation, "error_type": error, "num": count,
+        "corrupt_offset": 4096, "corrupt_value": 1,
+    });
+    call(server, "bdev_error_inject_error", params);
+}
+
+fn fill(server: &Server, keys: Range<u64>) {
+    let mut client = server.text();
+    keys.for_each(|key| client.set(&format!("key{key}"), pattern(key, VALUE_BYTES)));
+}
+
+/// Fails on a wrong value.
+fn count_misses(server: &Server, keys: Range<u64>) -> usize {
+    let mut client = server.text();
+    let is_miss = |key: &u64| {
+        let value = client.get(&format!("key{key}"));
+        value.inspect(|value| assert!(*value == pattern(*key, VALUE_BYTES), "key{key} is wrong")).is_none()
+    };
+    keys.filter(is_miss).count()
+}
+
+fn filled(setup: Setup) -> Server {
+    let server = setup.start();
+    fill(&server, 0..KEYS);
+    server
+}
+
+fn figure(server: &Server, name: &str) -> u64 {
+    server.stats("").number(name)
+}
+
+fn assert_unhealthy_but_serving(server: &Server) {
+    wait_until("the server to report itself unhealthy", || server.http_get("/health").status == 503);
+    fill(server, KEYS..KEYS + 10);
+    assert_eq!(count_misses(server, KEYS..KEYS + 10), 0);
+}
+
+#[test]
+fn a_read_error_is_a_miss() {
+    let server = filled(on_error_bdev());
+    inject(&server, "read", "failure", 3);
+    assert_eq!(count_misses(&server, 0..KEYS), 3);
+    assert_eq!(figure(&server, "read_errors"), 3);
+    assert_eq!(server.http_get("/health").status, 200);
+}
+
+#[test]
+fn a_damaged_read_is_a_miss() {
+    let server = filled(on_error_bdev());
+    inject(&server, "read", "corrupt_data", 3);
+    assert_eq!(count_misses(&server, 0..KEYS), 3);
+    assert_eq!(figure(&server, "checksum_errors"), 3);
+}
+
+#[test]
+fn a_failed_write_retires_its_block() {
+    // With no journal, every write is a block's.
+    let server = on_error_bdev().set("recovery", "off").start();
+    inject(&server, "write", "failure", 1);
+    fill(&server, 0..KEYS);
+    assert_eq!((figure(&server, "write_errors"), figure(&server, "retired_blocks")), (1, 1));
+    assert!(count_misses(&server, 0..KEYS) < KEYS as usize / 10);
+    assert_eq!(server.http_get("/health").status, 200);
+}
+
+#[test]
+fn a_dead_device_leaves_the_server_on_memory_and_is_not_trusted_again() {
+    let server = filled(on_error_bdev());
+    inject(&server, "all", "failure", FOR_EVER);
+    // The device cannot be told of this.
+    assert!(server.text().delete("key0"));
+    count_misses(&server, 0..KEYS);
+    assert_unhealthy_but_serving(&server);
+
+    let server = server.kill().start();
+    assert_eq!(count_misses(&server, 0..1), 1);
+    assert_eq!(server.http_get("/health").status, 200);
+}
+
+#[test]
+fn a_hung_device_times_out_and_the_server_still_stops() {
+    let server = filled(on_error_bdev().set("device_timeout", "3s"));
+    inject(&server, "all", "pending", FOR_EVER);
+    assert!(count_misses(&server, 0..100) > 0);
+    assert_unhealthy_but_serving(&server);
+    server.stop();
+}
+
+#[test]
+fn a_removed_device_leaves_the_server_on_memory() {
+    let server = filled(on_error_bdev().workers(2).memory_mib(64));
+    call(&server, "bdev_aio_delete", json!({"name": "disk"}));
+    assert!(count_misses(&server, 0..KEYS) > 0);
+    assert_unhealthy_but_serving(&server);
+    server.stop();
+}
+
+#[test]
+fn a_bdev_over_a_file_is_claimed_and_comes_back_warm() {
+    let server = filled(on_error_bdev());
+    let second = Server::setup().devices(&[server.path("flash").to_str().unwrap()]);
+    assert!(second.refused().contains("in use"));
+    assert_eq!(count_misses(&server.stop().start(), 0..KEYS), 0);
+}
+
+#[test]
+fn several_servers_share_a_machine_and_state_their_pools() {
+    let servers = [0, 1].map(|_| Server::setup().devices(&["spdk:malloc:64M"]).start());
+    for server in servers {
+        fill(&server, 0..100);
+        assert_eq!(count_misses(&server, 0..100), 0);
+        assert!(server.log().contains("SPDK pools") && server.log().contains("SPDK malloc bdevs 64 MiB"));
+        server.stop();
+    }
+}
+
+#[test]
+fn a_bad_spdk_device_gets_its_cause() {
+    let table = [
+        ("spdk:bdev:absent", "no such bdev"),
+        ("spdk:bdev:disk", "in use by another bdev"),
+        ("spdk:nvme:ffff:ff:1f.7", "no PCI device"),
+        ("spdk:malloc:1000T", "use a smaller malloc bdev"),
+    ];
+    for (device, cause) in table {
+        let log = on_error_bdev().devices(&[device]).refused();
+        assert!(log.contains(cause), "{device}: {log}");
+    }
+    let unknown = json!({"subsystems": [{"subsystem": "bdev", "config": [{"method": "bdev_aoi_create"}]}]});
+    let log = on_error_bdev().write("spdk.json", unknown.to_string()).refused();
+    assert!(log.contains("spdk.json") && log.contains("bdev_aoi_create"), "{log}");
+}
