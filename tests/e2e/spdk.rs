@@ -45,15 +45,21 @@ fn inject(server: &Server, operation: &str, error: &str, count: u32) {
 
 fn fill(server: &Server, keys: Range<u64>) {
     let mut client = server.text();
-    keys.for_each(|key| client.set(&format!("key{key}"), pattern(key, VALUE_BYTES)));
+    for key in keys.clone() {
+        let header = format!("set key{key} 0 0 {VALUE_BYTES}\r\n");
+        client.send([header.as_bytes(), &pattern(key, VALUE_BYTES), b"\r\n"].concat());
+    }
+    keys.for_each(|_| assert_eq!(client.line(), "STORED"));
 }
 
 /// Fails on a wrong value.
 fn count_misses(server: &Server, keys: Range<u64>) -> usize {
     let mut client = server.text();
+    client.send(keys.clone().map(|key| format!("mg key{key} v\r\n")).collect::<String>());
     let is_miss = |key: &u64| {
-        let value = client.get(&format!("key{key}"));
-        value.inspect(|value| assert!(*value == pattern(*key, VALUE_BYTES), "key{key} is wrong")).is_none()
+        let missed = client.line() == "EN";
+        assert!(missed || client.data(VALUE_BYTES) == pattern(*key, VALUE_BYTES), "key{key} is wrong");
+        missed
     };
     keys.filter(is_miss).count()
 }
