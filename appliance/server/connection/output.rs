@@ -123,7 +123,12 @@ impl Output {
     /// Whether there is output, and the first of it waits for a fence.
     #[inline]
     pub fn is_gated(&self, passed: Fence) -> bool {
-        !self.is_empty() && self.chunks.front().map_or(self.fence, |chunk| chunk.fence) > passed
+        !self.is_empty() && self.first_fence() > passed
+    }
+
+    #[inline]
+    pub fn first_fence(&self) -> Fence {
+        self.chunks.front().map_or(self.fence, |chunk| chunk.fence)
     }
 
     /// Makes one write call with all that has passed its fence, and returns the bytes sent.

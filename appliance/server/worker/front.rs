@@ -38,7 +38,7 @@ pub struct Front {
     /// Connections that are due a turn.
     pub ready: VecDeque<usize>,
     /// Connections whose output waits for a fence.
-    pub gated: Vec<usize>,
+    pub gated: Vec<(Fence, usize)>,
     /// Connections that wait for more replies before they write, with their deadlines, in order.
     pub lingering: VecDeque<(u64, usize)>,
     /// Connections that wait for memory for a large value, in the order of their claims.
@@ -153,21 +153,28 @@ impl Front {
         self.schedule(connection);
     }
 
-    /// Lets out all that waited for this fence.
-    pub fn pass(&mut self, connections: &mut Connections, passed: Fence) {
+    /// Lets out all that waited for this fence, and returns whether there was any.
+    pub fn pass(&mut self, connections: &mut Connections, passed: Fence) -> bool {
         self.passed = passed;
-        while let Some(index) = self.gated.pop() {
+        let waiting = self.gated.len() + self.fenced.len();
+        if waiting == 0 {
+            return false;
+        }
+        let mut gated = std::mem::take(&mut self.gated);
+        for (_, index) in gated.extract_if(.., |(fence, _)| *fence <= passed) {
             if let Some(connection) = connections.get_mut(index) {
                 connection.listed.gated = false;
                 self.schedule(connection);
             }
         }
+        self.gated = gated;
         while self.fenced.front().is_some_and(|(_, reply)| reply.fence <= passed)
             && let Some((ticket, reply)) = self.fenced.pop_front()
         {
             self.ledger.release(fenced_bytes(ticket, &reply));
             self.outbox.post_reply(ticket, Reply { fence: Fence::NONE, ..reply });
         }
+        self.gated.len() + self.fenced.len() < waiting
     }
 }
 

@@ -182,14 +182,11 @@ impl Worker {
             front.outbox.post(ticket.connection.worker.into(), letter, 0);
         }
         let passed = owner.engine.passed();
-        let moved = passed != front.passed;
-        if moved {
-            front.pass(connections, passed);
-        }
+        let released = front.pass(connections, passed);
         while self.flushes.front().is_some_and(|(fence, _)| *fence <= passed) {
             let _ = self.flushes.pop_front().map(|(_, done)| done.try_send(()));
         }
-        worked || moved
+        worked || released
     }
 }
 

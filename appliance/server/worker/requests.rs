@@ -57,7 +57,7 @@ impl<'a> Runner<'a> {
     /// Records the turn's latency, and returns whether the engine has work from it.
     #[inline]
     pub fn finish(self) -> bool {
-        if self.front.tally.has_fresh() {
+        if self.deferred_here || self.front.tally.has_fresh() {
             self.front.read_clock();
             self.front.tally.record(self.front.now.nanos - self.front.round_at_nanos);
         }

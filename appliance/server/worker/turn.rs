@@ -198,7 +198,7 @@ impl Front {
         }
         self.take_back_slots(connection);
         if connection.output.is_gated(self.passed) && !std::mem::replace(&mut connection.listed.gated, true) {
-            self.gated.push(connection.id.index as usize);
+            self.gated.push((connection.output.first_fence(), connection.id.index as usize));
         }
         connection.drop_spent_claims();
         connection.account(&mut self.ledger);

@@ -120,3 +120,15 @@ fn root_becomes_the_given_user() {
             .contains("no user \"no-such-user\"")
     );
 }
+
+#[test]
+fn idle_workers_sleep() {
+    let server = Server::setup().workers(2).start();
+    server.text().set("key", "value");
+    let is_asleep = |task: std::io::Result<std::fs::DirEntry>| {
+        let status = std::fs::read_to_string(task.unwrap().path().join("status")).unwrap_or_default();
+        !status.contains("worker-") || status.contains("S (sleeping)")
+    };
+    let tasks = format!("/proc/{}/task", server.process.id());
+    wait_until("every worker to sleep", || std::fs::read_dir(&tasks).unwrap().all(is_asleep));
+}
