@@ -178,8 +178,8 @@ pub fn run(arguments: &Arguments) -> anyhow::Result<()> {
         }
     })?;
     let seconds = started.elapsed().as_secs_f64();
-    if seconds >= 1.0 {
-        let millions = (requests.max(reads) * plans.len() as u64) as f64 / 1e6;
+    let millions = (requests.max(reads) * plans.len() as u64) as f64 / 1e6;
+    if seconds >= 1.0 && millions >= 1.0 {
         eprintln!(
             "simulated {millions:.1} M requests in {seconds:.1} s ({:.2} M a second)",
             millions / seconds

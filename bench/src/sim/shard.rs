@@ -84,7 +84,8 @@ impl ShardOptions {
                 pools: (1..).zip(&self.pools).map(pool).collect(),
                 sections: self.sections.into(),
                 write_budget: self.write_budget,
-                value_bytes_max: u32::MAX as usize,
+                // As in the references, only an object larger than the whole cache is refused.
+                value_bytes_max: total_bytes.min(u32::MAX.into()) as usize,
                 ..CacheSettings::default()
             },
             seed: self.seed,

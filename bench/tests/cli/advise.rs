@@ -8,7 +8,8 @@ use crate::traces::*;
 
 const LIKE: &str =
     "flows --requests 300k --flow prefix=a:,objects=10k,sizes=4K --flow prefix=b:,objects=10k,sizes=4K";
-const UNLIKE: &str = "flows --requests 160k --flow prefix=s:,objects=12k,alpha=0.5,sizes=2K --flow prefix=l:,objects=12k,alpha=0.5,sizes=24K";
+const UNLIKE: &str = "flows --flow prefix=s:,objects=12k,alpha=0.5,sizes=2K \
+    --flow prefix=l:,objects=12k,alpha=0.5,sizes=24K";
 
 fn exact_lru_miss_ratio(trace: &Trace, size: &str) -> f64 {
     1.0 - trace.hit_ratios(&format!("--size {size} --warm-up 25% --exact lru --exact-only"))[0]
@@ -63,7 +64,8 @@ fn shifting_rates_favour_pooling() {
 
 #[test]
 fn unlike_sizes_favour_separation() {
-    let trace = Trace::generate(UNLIKE);
+    // Long enough for the warm-up to fill the pools, since the Che approximation is of a warm cache.
+    let trace = Trace::generate(&format!("{UNLIKE} --requests 400k"));
     let advice = trace.advise("--size 40M");
     let (pooled, split) = (exact_lru_miss_ratio(&trace, "40M"), exact_split_miss_ratio(&trace, &advice));
     assert!(split < pooled - 0.1, "{pooled} {split}");
@@ -118,7 +120,7 @@ fn replay(server: &Server, trace: &Trace) -> f64 {
 
 #[test]
 fn following_the_advice_raises_a_live_hit_ratio_by_about_the_prediction() {
-    let trace = Trace::generate(UNLIKE);
+    let trace = Trace::generate(&format!("{UNLIKE} --requests 160k"));
     let setup = |settings: &str| {
         let flows = "[[flow]]\nname = 'small'\nprefix = 's:'\n[[flow]]\nname = 'large'\nprefix = 'l:'\n";
         let lru = "[cache]\npolicy = 'lru'\ninsertion = 'head'\n";

@@ -60,10 +60,9 @@ fn a_sample_of_the_keys_gives_about_the_same_hit_ratio() {
 fn standard_input_can_be_surveyed_and_every_output_has_every_run() {
     let trace = Trace::generate("zipf --requests 2k --objects 500");
     let svg = trace.path().with_extension("svg");
-    let sim =
-        format!("\"$0\" sim - --size 5%,50% --exact lru,belady --exact-only --csv --svg \"$1\" < \"$2\"");
+    let sim = "\"$0\" sim - --size 5%,50% --exact lru,belady --exact-only --csv --svg \"$1\" < \"$2\"";
     let mut shell = std::process::Command::new("sh");
-    let output = run(shell.args(["-c", &sim]).arg(crate::bench().get_program()).arg(&svg).arg(trace.path()));
+    let output = run(shell.args(["-c", sim]).arg(crate::bench().get_program()).arg(&svg).arg(trace.path()));
     let rows: Vec<_> = output.success().lines().collect();
     assert!(rows.len() == 5 && rows[4].starts_with("standard input,exact,belady,head,"), "{rows:?}");
     assert_eq!(std::fs::read_to_string(svg).unwrap().matches("<circle").count(), 4);
