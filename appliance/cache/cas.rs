@@ -13,23 +13,26 @@ pub struct CasCounter {
     usable: u64,
     /// A higher limit that is on its way to the device.
     requested: Option<(u64, Sequence)>,
+    /// The second in which the counter was taken from the clock. Nothing is reserved until it is over.
+    resumed_at: Option<UnixSeconds>,
     shard: u64,
     shards: u64,
 }
 
 impl CasCounter {
-    /// Past any counter that a shard can have reached by now, at four million writes a second.
-    pub fn past_any(now: UnixSeconds) -> u64 {
-        u64::from(now.saturating_sub(CLOCK_START) + 1) << 22
-    }
-
     pub fn new(shard: u64, shards: u64) -> Self {
-        Self { next: 0, usable: 0, requested: None, shard, shards }
+        Self { next: 0, usable: 0, requested: None, resumed_at: None, shard, shards }
     }
 
     /// Goes on from an earlier run's limit.
     pub fn resume(&mut self, limit: u64) {
         self.next = limit.min(u64::MAX >> 10);
+    }
+
+    /// Goes on past any counter that a shard can have reached by now, at four million writes a second.
+    pub fn resume_from_clock(&mut self, now: UnixSeconds) {
+        self.resume((u64::from(now.saturating_sub(CLOCK_START)) + 1) << 22);
+        self.resumed_at = Some(now);
     }
 
     #[inline]
@@ -63,7 +66,10 @@ impl CasCounter {
 
     /// Keeps the reserve ahead of use.
     #[inline]
-    pub fn reserve(&mut self, journal: &mut Journal) {
+    pub fn reserve(&mut self, journal: &mut Journal, now: UnixSeconds) {
+        if self.resumed_at == Some(now) {
+            return;
+        }
         if self.requested.is_none() && self.next + RANGE / 2 > self.usable {
             let limit = self.next + RANGE;
             self.requested = Some((limit, journal.append(&Change::CasLimit(limit))));

@@ -20,7 +20,7 @@ pub struct Strategy {
 
 impl Default for Strategy {
     fn default() -> Self {
-        Self { queue: QueueKind::Ripq, policy: PolicyKind::Slru(1), insertion: Insertion::AscIp, theta: None }
+        Self { queue: QueueKind::Ripq, policy: PolicyKind::Gdsf(4), insertion: Insertion::AscIp, theta: None }
     }
 }
 

@@ -49,6 +49,8 @@ figures! {
         collision,
         /// Chosen by a prefetch heuristic.
         heuristic,
+        /// Stored under a higher limit on values than the present one.
+        too_large,
     }
 }
 

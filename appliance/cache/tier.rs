@@ -13,10 +13,6 @@ use super::region::Region;
 
 pub const CELL_BYTES: usize = 16;
 pub const SEGMENTS_MIN: usize = 4;
-fn knob(name: &str, default: f64) -> f64 {
-    std::env::var(name).ok().and_then(|v| v.parse().ok()).unwrap_or(default)
-}
-static PROB: std::sync::LazyLock<f64> = std::sync::LazyLock::new(|| knob("K_PROB", 0.5));
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Ring {
@@ -350,7 +346,7 @@ impl Tier {
             return Some(last);
         }
         let [hot, probation] = &mut self.rings;
-        if probation.len() as f64 > self.limit as f64 * *PROB || hot.len() <= 1 {
+        if probation.len() > self.limit / 2 || hot.len() <= 1 {
             probation.pop_front().or_else(|| hot.pop_front())
         } else {
             hot.pop_front()

@@ -8,6 +8,8 @@ mod file;
 pub mod host;
 mod io;
 mod open;
+#[cfg(any(test, feature = "internals"))]
+pub mod simulated;
 #[cfg_attr(not(feature = "spdk"), path = "no_spdk.rs")]
 mod spdk;
 pub mod spdk_plan;

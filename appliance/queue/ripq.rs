@@ -4,12 +4,6 @@ use super::sections::Sections;
 use super::{Lane, Mark, Object, Place, QueueShape};
 use crate::policy::{Histogram, PolicyKind, gdsf_priority, slru_segment};
 
-fn knob(name: &str, default: f64) -> f64 {
-    std::env::var(name).ok().and_then(|v| v.parse().ok()).unwrap_or(default)
-}
-static ANCHOR: std::sync::LazyLock<f64> = std::sync::LazyLock::new(|| knob("K_ANCHOR", 0.0));
-static ROUND: std::sync::LazyLock<f64> = std::sync::LazyLock::new(|| knob("K_ROUND", 0.5));
-static LOW: std::sync::LazyLock<f64> = std::sync::LazyLock::new(|| knob("K_LOW", 1.0));
 const THETA_DEFAULT: f64 = 0.95;
 /// A full queue has about this many virtual blocks' worth of bytes.
 const VIRTUAL_BLOCKS: u64 = 512;
@@ -47,9 +41,6 @@ impl Ripq {
             PolicyKind::Slru(_) => Policy::Lru,
             PolicyKind::Gdsf(cap) => Policy::Gdsf { cap, histogram: Histogram::default() },
         };
-        if *ANCHOR > 0.0 && !matches!(policy, Policy::Slru { .. }) {
-            while sections.split(0) {}
-        }
         Self {
             policy,
             theta: shape.theta.unwrap_or(THETA_DEFAULT),
@@ -136,16 +127,6 @@ impl Ripq {
             // SLRU inserts at the borders of its segments, so sections must end there and nowhere else.
             let bytes = self.filling_to.unwrap_or(sections.bytes()) / sections.count() as u64;
             (1..sections.count()).rev().for_each(|rank| sections.slide_down(rank, bytes));
-        } else if *ANCHOR > 0.0 {
-            let count = sections.count();
-            let mut above = 0;
-            for rank in (1..count).rev() {
-                let border = (rank as f64 / count as f64).powf(*LOW);
-                let bytes = ((sections.bytes() as f64 * (1.0 - border)) as u64).saturating_sub(above);
-                sections.slide_down(rank, bytes);
-                sections.slide_up(rank, bytes);
-                above += sections.bytes_at(rank);
-            }
         } else {
             self.split_and_merge(sections);
         }
@@ -180,7 +161,7 @@ fn nearest_head(sections: &Sections, share: f64) -> usize {
     (0..last)
         .find(|&rank| {
             head += sections.bytes_at(rank);
-            wanted < head + (sections.bytes_at(rank + 1) as f64 * *ROUND) as u64
+            wanted < head + sections.bytes_at(rank + 1) / 2
         })
         .unwrap_or(last)
 }

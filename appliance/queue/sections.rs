@@ -244,18 +244,6 @@ impl Sections {
         }
     }
 
-    /// Moves blocks from the head of the section below to the tail of this one, until it has about `bytes`.
-    pub fn slide_up(&mut self, rank: usize, bytes: u64) {
-        let (upper, lower) = (self.lane_at(rank), self.lane_at(rank - 1));
-        while let Some(id) = self.section(lower).head.some() {
-            if self.section(upper).bytes + self.node(id).bytes / 2 >= bytes {
-                break;
-            }
-            self.unlink(id);
-            self.link(id, upper, End::Tail);
-        }
-    }
-
     /// Cuts a section in two, if a lane is free. The upper half keeps the active blocks.
     pub fn split(&mut self, rank: usize) -> bool {
         let Some(lane) = (0..self.lanes() as u8).map(Lane).find(|lane| !self.order.contains(lane)) else {
@@ -270,7 +258,10 @@ impl Sections {
     /// Joins a section to the one above it, and frees its lane.
     pub fn merge(&mut self, rank: usize) {
         self.seal_virtual_after(self.lane_at(rank), 0);
-        self.slide_up(rank + 1, u64::MAX);
+        while let Some(id) = self.section(self.lane_at(rank)).head.some() {
+            self.unlink(id);
+            self.link(id, self.lane_at(rank + 1), End::Tail);
+        }
         self.order.remove(rank);
         self.renumber();
     }

@@ -199,6 +199,10 @@ impl Engine {
 
     /// Finishes pending requests without replying and writes out what is only in memory. Blocks until done.
     pub fn stop(mut self, clock: &dyn Fn() -> Now) {
+        self.write_out(clock);
+    }
+
+    pub(super) fn write_out(&mut self, clock: &dyn Fn() -> Now) {
         self.shards().for_each(Shard::stop);
         self.run_until(clock, Shard::is_stopped);
     }

@@ -10,6 +10,8 @@ mod plan;
 #[cfg(feature = "internals")]
 mod replay;
 mod router;
+#[cfg(test)]
+mod simulation;
 mod startup;
 mod superblock;
 

@@ -9,7 +9,7 @@ use std::{fs, io};
 use serde::Serialize;
 
 use super::members::{self, Given};
-use super::superblock::{BLOCK_BYTES_MIN, HEAD_BYTES, Head, SLOTS_MIN, Superblock};
+use super::superblock::{HEAD_BYTES, Head, Superblock};
 use super::{Resources, Router, StoreError, StoreSettings, blank, plan};
 use crate::cache::layout::{Geometry, PAGE_BYTES};
 use crate::cache::{CacheSettings, MemoryPlan};
@@ -191,9 +191,7 @@ impl Store {
             if let Some(reason) = reset {
                 tracing::warn!("{}: starts empty, because {reason}", given.info.name);
             }
-            if given.found.as_ref() != Some(superblock) {
-                with_disk(device.as_ref(), settings.cache.device_timeout_ms, |disk| superblock.write(disk))?;
-            }
+            with_disk(device.as_ref(), settings.cache.device_timeout_ms, |disk| superblock.write(disk))?;
             if let Some(marker) = given.found.as_ref().and_then(|found| marker(settings, found)) {
                 // It names a salt that the device no longer has, so it is harmless if it stays.
                 _ = fs::remove_file(marker);
@@ -282,7 +280,7 @@ const NO_FLASH: Geometry = Geometry {
     journal_offset: 0,
     journal_pages: 0,
     blocks_offset: 0,
-    block_bytes: BLOCK_BYTES_MIN,
+    block_bytes: 256 << 10,
     slots: 0,
     sector_bytes: PAGE_BYTES,
     salt: 0,

@@ -20,6 +20,7 @@ const ROOMY_SHARDS_MAX: usize = 16;
 const SLOTS_WANTED: u64 = 256;
 /// Larger blocks take too long to start writing.
 const BLOCK_BYTES_CHOSEN_MAX: usize = 32 << 20;
+const BLOCK_BYTES_CHOSEN_MIN: usize = 64 << 10;
 
 pub fn check_settings(settings: &StoreSettings) -> Result<(), StoreError> {
     let devices = settings.devices.len();
@@ -86,7 +87,7 @@ pub fn layout(
 ) -> Result<Layout, StoreError> {
     let by_flash = (device.bytes / u64::from(shards) / SLOTS_WANTED) as usize;
     let by_memory = MemoryPlan::block_bytes_within(shard_memory_bytes / 6, &settings.cache);
-    let chosen = 1 << by_flash.min(by_memory).clamp(BLOCK_BYTES_MIN, BLOCK_BYTES_CHOSEN_MAX).ilog2();
+    let chosen = 1 << by_flash.min(by_memory).clamp(BLOCK_BYTES_CHOSEN_MIN, BLOCK_BYTES_CHOSEN_MAX).ilog2();
     let layout = Layout::within(device.bytes, shards, settings.block_bytes.unwrap_or(chosen));
     if layout.slots < SLOTS_MIN {
         let needed_bytes = Layout { slots: SLOTS_MIN, ..layout }.bytes(shards).next_multiple_of(1 << 20);

@@ -13,7 +13,7 @@ pub const HEAD_BYTES: usize = 2 * PAGE_BYTES;
 pub const HASH_RANGES: u32 = 4096;
 pub const SHARDS_MAX: usize = 1024;
 pub const MEMBERS_MAX: usize = 64;
-pub const BLOCK_BYTES_MIN: usize = 64 << 10;
+pub const BLOCK_BYTES_MIN: usize = 8 << 10;
 pub const BLOCK_BYTES_MAX: usize = 256 << 20;
 pub const SLOTS_MIN: u32 = 24;
 
@@ -160,10 +160,16 @@ impl Superblock {
         page
     }
 
-    /// One copy at a time, so that a power cut leaves the other whole.
+    /// Writes the copies that differ from this one. It takes them one at a time, and one that is damaged or
+    /// behind first, so that a power cut leaves a good one.
     pub fn write(&self, disk: &mut Blocking<'_>) -> io::Result<()> {
         let page = self.encode();
-        (0..2).try_for_each(|copy| disk.write(copy * PAGE_BYTES as u64, &page))
+        let mut copies =
+            [0, PAGE_BYTES as u64].map(|offset| (offset, disk.read(offset, PAGE_BYTES).unwrap_or_default()));
+        copies.sort_by_key(|(_, copy)| {
+            if let Head::Ours(found) = Head::parse(copy) { Some(found.revision) } else { None }
+        });
+        copies.iter().filter(|(_, copy)| *copy != page).try_for_each(|(offset, _)| disk.write(*offset, &page))
     }
 
     fn decode(body: &[u8]) -> Option<Self> {

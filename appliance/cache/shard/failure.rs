@@ -36,7 +36,6 @@ impl Shard {
         self.resume_cas_blindly(now);
         self.journal.abandon();
         self.journal.release();
-        self.cas.reserve(&mut self.journal);
         self.failure = Some(Failure { reason, blanked: [true; 2], retry_at_nanos: 0, in_flight_max: 0 });
     }
 

@@ -127,7 +127,7 @@ fn ranked(tag: Tag, entry: Entry, weight: usize) -> Object {
 }
 
 impl Shard {
-    /// An empty shard that has not looked at its device. Follow with `recover`, `start_blank` or `fail`.
+    /// An empty shard that has not looked at its device. Follow with `recover`.
     pub fn new(setup: &ShardSetup<'_>) -> std::io::Result<Self> {
         let ShardSetup { geometry, memory, settings, allocator, .. } = *setup;
         let mut random = fastrand::Rng::with_seed(setup.seed);
@@ -190,7 +190,7 @@ impl Shard {
             self.tick(now);
         }
         self.durability.advance(&self.journal);
-        self.cas.reserve(&mut self.journal);
+        self.cas.reserve(&mut self.journal, now.unix);
         let mut moved = self.reclaim(now);
         moved |= self.run_jobs(now, replies);
         moved |= self.demote_some(now);

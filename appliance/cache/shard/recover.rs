@@ -5,7 +5,6 @@ use std::io;
 use super::remove::Reason;
 use super::{NEVER, Shard, out_of_memory, ranked};
 use crate::cache::blocks::Block;
-use crate::cache::cas::CasCounter;
 use crate::cache::entry::{Entry, Tag};
 use crate::cache::journal::{self, Logged, LoggedBlock, Position, Reading, blank_page};
 use crate::cache::layout::{List, PAGE_BYTES};
@@ -24,9 +23,8 @@ pub enum RecoveryError {
 }
 
 impl Shard {
-    /// Starts on a device that has no journal.
-    pub fn start_blank(&mut self) -> io::Result<()> {
-        self.cas.reserve(&mut self.journal);
+    /// All that a shard needs to start on a device that has no journal.
+    pub fn allocate_block_buffers(&mut self) -> io::Result<()> {
         for _ in 0..self.memory.block_buffers() {
             self.blocks.give_buffer((self.allocator)(self.geometry.block_bytes).ok_or_else(out_of_memory)?);
         }
@@ -35,7 +33,9 @@ impl Shard {
 
     /// For when the last CAS value issued is not known. Where nothing is kept, they start small again.
     pub(super) fn resume_cas_blindly(&mut self, now: Now) {
-        self.cas.resume(if self.keeps_data() { CasCounter::past_any(now.unix) } else { 0 });
+        if self.keeps_data() {
+            self.cas.resume_from_clock(now.unix);
+        }
     }
 
     /// Loads what the device holds, and returns why it was not trusted, if so. `is_new` says that the shard has
@@ -76,7 +76,7 @@ impl Shard {
         self.slots = Slots::new(self.geometry.slots, taken, retired);
         self.recovered_objects = self.pools.iter().map(|pool| pool.objects).sum();
         self.journal.request_checkpoint();
-        self.start_blank()?;
+        self.allocate_block_buffers()?;
         self.govern();
         if let Some(error) = failure.or(loaded.err()) {
             self.fail(error.to_string(), now);

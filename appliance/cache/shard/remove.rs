@@ -23,6 +23,7 @@ pub enum Reason {
     Incomplete,
     Collision,
     Heuristic,
+    TooLarge,
 }
 
 impl Reason {
@@ -39,6 +40,7 @@ impl Reason {
             Self::Incomplete => &mut evictions.incomplete,
             Self::Collision => &mut evictions.collision,
             Self::Heuristic => &mut evictions.heuristic,
+            Self::TooLarge => &mut evictions.too_large,
         }
     }
 
@@ -54,6 +56,8 @@ pub struct Removed {
     /// This value or an earlier one was read.
     pub proven: bool,
     pool: usize,
+    /// About the length of its records.
+    bytes: usize,
 }
 
 impl Shard {
@@ -128,7 +132,7 @@ impl Shard {
         };
         let objects = &mut self.pools[pool].objects;
         *objects = objects.saturating_sub(is_head.into());
-        Some(Removed { entry, hits, proven: proven || hits > 0, pool })
+        Some(Removed { entry, hits, proven: proven || hits > 0, pool, bytes: entry.size().bytes() })
     }
 
     /// Removes a later piece and those after it. They are worthless without their first, so nothing waits.
@@ -141,8 +145,9 @@ impl Shard {
 
     /// Removes a whole value.
     pub(super) fn remove(&mut self, head: Tag, from_tail: bool) -> Option<Removed> {
-        let removed = self.remove_piece(head, from_tail, true)?;
+        let mut removed = self.remove_piece(head, from_tail, true)?;
         if removed.entry.has(Entry::CONTINUES) {
+            removed.bytes += self.value_bound(head.next_piece());
             self.remove_pieces(head.next_piece(), from_tail);
         }
         self.prefetch.wasted += u64::from(removed.entry.has(Entry::AWAITED));
@@ -157,10 +162,12 @@ impl Shard {
         self.work.checksum_errors += u64::from(reason == Reason::Corrupt);
         if let Some(admission) = &mut pool.admission
             && reason.is_from_tail()
-            && removed.entry.has(Entry::ON_TRIAL)
-            && removed.hits == 0
         {
-            admission.wasted_write();
+            admission.evicted(
+                head.bits(),
+                removed.bytes,
+                removed.entry.has(Entry::ON_TRIAL) && removed.hits == 0,
+            );
         }
     }
 

@@ -119,7 +119,11 @@ impl Shard {
             return self.resolve_unloaded(task, entry, now, reply);
         };
         let is_first_piece = head.piece().is_none_or(|piece| piece.offset == 0);
-        if head.key() != task.key || !is_first_piece || head.total_bytes() > self.settings.value_bytes_max {
+        if head.key() != task.key || !is_first_piece {
+            return self.conclude(task, None, now, reply);
+        }
+        if head.total_bytes() > self.settings.value_bytes_max {
+            self.evict(task.tag, Reason::TooLarge);
             return self.conclude(task, None, now, reply);
         }
         if head.is_expired(now.unix) {

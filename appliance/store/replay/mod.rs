@@ -17,16 +17,13 @@ use crate::cache::{
 use crate::device::{Buffer, Completion};
 use crate::size::human;
 
-const MEMORY_SHARE_DEFAULT: f64 = 0.05;
+const MEMORY_SHARE_DEFAULT: f64 = 0.04;
 /// Traces are often far smaller than a drive, so blocks and sectors may be too.
 const SECTOR_BYTES: usize = 512;
 const BLOCK_BYTES: std::ops::RangeInclusive<usize> = 2048..=32 << 20;
 const SLOTS_MIN: u64 = 16;
 /// Any time will do, if it is past the expiries that mean "never" and "long ago".
 const START_UNIX: u32 = 1_000_000_000;
-fn knob(name: &str, default: f64) -> f64 {
-    std::env::var(name).ok().and_then(|v| v.parse().ok()).unwrap_or(default)
-}
 
 #[derive(Clone, Debug)]
 pub struct ReplaySettings {
@@ -70,7 +67,7 @@ impl Replay {
             hollow: true,
         };
         let mut shard = Shard::new(&setup).map_err(StoreError::io("the simulator"))?;
-        shard.start_blank().map_err(StoreError::io("the simulator"))?;
+        shard.allocate_block_buffers().map_err(StoreError::io("the simulator"))?;
         let now = Now { unix: START_UNIX, nanos: 0 };
         Ok(Self { shard, device: HollowDevice::new(&geometry), completions: Vec::new(), hash_key: seed, now })
     }
@@ -138,10 +135,9 @@ impl Replay {
 /// Divides `total_bytes`. Memory that is too little for the smallest tier is made up from the flash.
 fn plan(settings: &ReplaySettings, cache: &CacheSettings) -> Result<(Geometry, MemoryPlan), StoreError> {
     let total_bytes = settings.total_bytes;
-    let memory_bytes =
-        (total_bytes as f64 * settings.memory_share.unwrap_or(knob("K_MEM", MEMORY_SHARE_DEFAULT))) as usize;
-    let chosen = MemoryPlan::block_bytes_within((memory_bytes as f64 * knob("K_BUF", 0.5)) as usize, cache)
-        .min((total_bytes / 256) as usize);
+    let memory_bytes = (total_bytes as f64 * settings.memory_share.unwrap_or(MEMORY_SHARE_DEFAULT)) as usize;
+    let chosen =
+        MemoryPlan::block_bytes_within(memory_bytes / 4 * 3, cache).min((total_bytes / 256) as usize);
     let block_bytes = settings.block_bytes.unwrap_or(chosen).clamp(*BLOCK_BYTES.start(), *BLOCK_BYTES.end())
         / SECTOR_BYTES
         * SECTOR_BYTES;

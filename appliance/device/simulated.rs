@@ -1,0 +1,195 @@
+//! A device in memory that misbehaves in every way that the contract allows, and on request in ways that
+//! drives really fail. One seed decides everything.
+
+use std::io;
+use std::os::fd::RawFd;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use super::{Allocator, Buffer, Channel, Completion, Device, DeviceInfo, Operation, Submission};
+
+const SECTOR_BYTES: usize = 512;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Health {
+    #[default]
+    Working,
+    /// Every operation fails.
+    Dead,
+    /// No operation finishes, until the device works again.
+    Hung,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Faults {
+    pub health: Health,
+    /// The chance that an operation stays in flight at each poll, which reorders them.
+    pub delay: f64,
+    pub read_errors: f64,
+    pub write_errors: f64,
+    /// The power goes after this many more operations.
+    pub operations_left: Option<u32>,
+}
+
+struct Media {
+    /// What a read sees.
+    bytes: Vec<u8>,
+    /// For each finished write that is only in the volatile cache: its offset, and what lay there before.
+    cached: Vec<(usize, Vec<u8>)>,
+    /// Writes that were in flight when their channel was dropped.
+    orphans: Vec<(usize, Vec<u8>)>,
+    faults: Faults,
+    random: fastrand::Rng,
+}
+
+#[derive(Clone)]
+pub struct SimulatedDevice {
+    info: DeviceInfo,
+    media: Arc<Mutex<Media>>,
+}
+
+impl SimulatedDevice {
+    pub fn new(name: &str, bytes: Vec<u8>, seed: u64) -> Self {
+        let info = DeviceInfo {
+            name: name.to_owned(),
+            driver: "simulated",
+            bytes: bytes.len() as u64,
+            sector_bytes: SECTOR_BYTES,
+            volatile: false,
+            numa_node: None,
+            warnings: Vec::new(),
+        };
+        let random = fastrand::Rng::with_seed(seed);
+        let media =
+            Media { bytes, cached: Vec::new(), orphans: Vec::new(), faults: Faults::default(), random };
+        Self { info, media: Arc::new(Mutex::new(media)) }
+    }
+
+    fn media(&self) -> MutexGuard<'_, Media> {
+        self.media.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub fn set_faults(&self, change: impl FnOnce(&mut Faults)) {
+        change(&mut self.media().faults);
+    }
+
+    /// Reads or damages the contents directly.
+    pub fn with_bytes<T>(&self, work: impl FnOnce(&mut [u8]) -> T) -> T {
+        work(&mut self.media().bytes)
+    }
+
+    /// Call it once the channels are dropped. Writes that were not durable are kept, lost or torn.
+    pub fn cut_power(&self) {
+        let mut media = self.media();
+        for (offset, before) in std::mem::take(&mut media.cached).into_iter().rev() {
+            media.tear(offset, &before);
+        }
+        for (offset, bytes) in std::mem::take(&mut media.orphans) {
+            media.tear(offset, &bytes);
+        }
+    }
+}
+
+impl Media {
+    /// Writes all, none or some of the sectors, and perhaps garbage over a few.
+    fn tear(&mut self, offset: usize, bytes: &[u8]) {
+        let chance = [0.0, 0.5, 0.9, 1.0][self.random.usize(..4)];
+        for (old, new) in self.bytes[offset..].chunks_mut(SECTOR_BYTES).zip(bytes.chunks(SECTOR_BYTES)) {
+            if self.random.f64() < chance {
+                old.copy_from_slice(new);
+            } else if chance > 0.0 && self.random.u8(..8) == 0 {
+                self.random.fill(old);
+            }
+        }
+    }
+
+    fn run(&mut self, submission: &mut Submission) -> io::Result<()> {
+        let (offset, len) = (submission.offset as usize, submission.len);
+        if offset % SECTOR_BYTES + len % SECTOR_BYTES != 0 || offset + len > self.bytes.len() {
+            return Err(io::ErrorKind::InvalidInput.into());
+        }
+        let is_last = self.faults.operations_left == Some(1);
+        if self.faults.health == Health::Dead || self.faults.operations_left == Some(0) {
+            return Err(io::Error::other("the simulated device is dead"));
+        }
+        self.faults.operations_left = self.faults.operations_left.map(|left| left - 1);
+        let roll = self.random.f64();
+        match &mut submission.operation {
+            Operation::Read(_) if roll < self.faults.read_errors => {
+                return Err(io::Error::other("simulated read error"));
+            }
+            Operation::Read(buffer) => buffer[..len].copy_from_slice(&self.bytes[offset..offset + len]),
+            Operation::Write { buffer, .. } if is_last || roll < self.faults.write_errors => {
+                self.tear(offset, &buffer[..len]);
+                return Err(io::Error::other("simulated write error"));
+            }
+            Operation::Write { buffer, durable } => {
+                self.cached.retain(|(at, _)| *at != offset);
+                if !*durable {
+                    self.cached.push((offset, self.bytes[offset..offset + len].to_vec()));
+                }
+                self.bytes[offset..offset + len].copy_from_slice(&buffer[..len]);
+            }
+            Operation::Trim if roll < 0.3 => self.bytes[offset..offset + len].fill(0),
+            Operation::Trim => {}
+        }
+        Ok(())
+    }
+}
+
+impl Device for SimulatedDevice {
+    fn info(&self) -> &DeviceInfo {
+        &self.info
+    }
+
+    fn allocator(&self) -> Allocator {
+        Buffer::heap
+    }
+
+    fn channel(&self) -> io::Result<Box<dyn Channel>> {
+        Ok(Box::new(SimulatedChannel { device: self.clone(), in_flight: Vec::new() }))
+    }
+}
+
+struct SimulatedChannel {
+    device: SimulatedDevice,
+    in_flight: Vec<Submission>,
+}
+
+impl Channel for SimulatedChannel {
+    fn submit(&mut self, submission: Submission) {
+        self.in_flight.push(submission);
+    }
+
+    /// An operation takes effect when it completes, the latest moment that it could.
+    fn poll(&mut self, completions: &mut Vec<Completion>) {
+        let mut media = self.device.media();
+        let mut at = 0;
+        while at < self.in_flight.len() && media.faults.health != Health::Hung {
+            if media.random.f64() < media.faults.delay {
+                at += 1;
+                continue;
+            }
+            let mut submission = self.in_flight.swap_remove(at);
+            let result = media.run(&mut submission);
+            completions.push(Completion { submission, result });
+        }
+    }
+
+    fn wake_fd(&self) -> Option<RawFd> {
+        None
+    }
+}
+
+impl Drop for SimulatedChannel {
+    fn drop(&mut self) {
+        let mut media = self.device.media();
+        for Submission { offset, len, operation, .. } in &self.in_flight {
+            if let Operation::Write { buffer, .. } = operation
+                && media.faults.operations_left != Some(0)
+                && media.faults.health != Health::Dead
+            {
+                media.orphans.push((*offset as usize, buffer[..*len].to_vec()));
+            }
+        }
+    }
+}

@@ -1,0 +1,1 @@
+//! Particular crashes and kinds of damage, one a test.

@@ -1,0 +1,105 @@
+//! What a seed chooses: the devices and the workload once, and the settings and faults at each start.
+
+use fastrand::Rng;
+
+use super::rig::Boot;
+use crate::cache::{
+    CacheSettings, Insertion, PolicyKind, PoolSettings, QueueKind, Recovery, Strategy, WriteBudget,
+};
+use crate::device::simulated::Faults;
+use crate::store::StoreSettings;
+
+pub const VALUE_BYTES_MAX: usize = 20_000;
+
+#[derive(Clone, Debug)]
+pub struct Scenario {
+    pub device_bytes: Vec<usize>,
+    shards: usize,
+    block_bytes: usize,
+    index_bytes: usize,
+    pub keys: usize,
+    pub value_bytes: usize,
+    /// Pairs of keys have the same hash.
+    pub colliding: bool,
+    pub reads_in_100: u32,
+    pub faulty: bool,
+}
+
+pub fn pick<T: Copy>(random: &mut Rng, choices: &[T]) -> T {
+    choices[random.usize(..choices.len())]
+}
+
+fn strategy(random: &mut Rng) -> Strategy {
+    Strategy {
+        queue: pick(random, &[QueueKind::Ripq, QueueKind::Ripq, QueueKind::Sipq, QueueKind::Fifo]),
+        policy: pick(random, &[PolicyKind::Slru, PolicyKind::Gdsf].map(|kind| kind as fn(u8) -> _))(
+            random.u8(1..=4),
+        ),
+        insertion: pick(random, &[Insertion::AscIp, Insertion::Head]),
+        theta: pick(random, &[None, None, Some(0.0), Some(0.9), Some(1.0)]),
+    }
+}
+
+impl Scenario {
+    pub fn new(random: &mut Rng) -> Self {
+        let (devices, shards) = pick(random, &[(1, 1), (1, 1), (1, 1), (1, 2), (2, 2)]);
+        let block_bytes = pick(random, &[8 << 10, 8 << 10, 16 << 10]);
+        let shard_bytes = |random: &mut Rng| (168 << 10) + block_bytes * random.usize(25..40);
+        let (keys, value_bytes) =
+            pick(random, &[(12, 3000), (100, 1500), (300, 2500), (500, 1500), (900, 100)]);
+        Self {
+            device_bytes: (0..devices).map(|_| shard_bytes(random) * shards / devices).collect(),
+            shards,
+            block_bytes,
+            index_bytes: pick(random, &[6 << 10, 40 << 10, 1 << 20]),
+            keys,
+            value_bytes,
+            colliding: random.u8(..12) == 0,
+            reads_in_100: pick(random, &[15, 40, 60]),
+            faulty: random.bool(),
+        }
+    }
+
+    pub fn boot(&self, random: &mut Rng) -> Boot {
+        let pool = |random: &mut Rng| PoolSettings {
+            name: "one".into(),
+            prefix: "key1".into(),
+            share: random.f64(),
+            strategy: strategy(random),
+        };
+        let cache = CacheSettings {
+            strategy: strategy(random),
+            pools: (random.u8(..4) == 0).then(|| pool(random)).into_iter().collect(),
+            sections: pick(random, &[1, 3, 8]),
+            write_budget: (random.u8(..10) == 0).then_some(WriteBudget::BytesPerSecond(20_000)),
+            recovery: match random.u8(..16) {
+                0 => Recovery::Off,
+                1 | 2 => Recovery::Clean,
+                _ => Recovery::Crash,
+            },
+            downtime_seconds_max: (random.u8(..10) == 0).then_some(5),
+            device_timeout_ms: 60_000,
+            value_bytes_max: VALUE_BYTES_MAX,
+            report_evictions: random.u8(..10) == 0,
+        };
+        Boot {
+            settings: StoreSettings {
+                shards: Some(self.shards),
+                block_bytes: Some(self.block_bytes),
+                cache,
+                ..StoreSettings::default()
+            },
+            workers: random.usize(1..=2),
+            tier_bytes: self.block_bytes * pick(random, &[5, 5, 12]),
+            index_bytes: self.index_bytes,
+            read_buffer_bytes: pick(random, &[8 << 10, 256 << 10]),
+            seed: random.u64(..),
+        }
+    }
+
+    pub fn faults(&self, random: &mut Rng) -> Faults {
+        let mut errors = || if self.faulty { pick(random, &[0.0, 0.0, 0.003, 0.05]) } else { 0.0 };
+        let (read_errors, write_errors) = (errors(), errors());
+        Faults { delay: pick(random, &[0.0, 0.5, 0.8, 0.93]), read_errors, write_errors, ..Faults::default() }
+    }
+}
