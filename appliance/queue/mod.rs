@@ -162,7 +162,7 @@ impl Queue {
         let victim = self.sections.blocks().find(|&block| eligible(block))?;
         match &mut self.ranking {
             Ranking::Ripq(ripq) => ripq.evicting(&mut self.sections),
-            Ranking::Sipq(sipq) => sipq.evicting(),
+            Ranking::Sipq(sipq) => sipq.evicting(self.sections.bytes()),
             Ranking::Fifo => {}
         }
         Some(victim)

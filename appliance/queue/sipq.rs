@@ -6,6 +6,8 @@ use super::{Object, QueueShape};
 use crate::policy::{PolicyKind, gdsf_priority, slru_segment};
 
 const THETA_DEFAULT: f64 = 0.5;
+/// If every object were rewritten, eviction would free nothing.
+const THETA_MAX: f64 = 0.97;
 /// What two B-trees at their emptiest take for an object.
 const BYTES_PER_OBJECT: usize = 128;
 
@@ -41,7 +43,7 @@ impl Sipq {
         let segments = if let PolicyKind::Slru(segments) = shape.policy { segments.max(1) } else { 1 };
         Self {
             policy: shape.policy,
-            theta: shape.theta.unwrap_or(THETA_DEFAULT),
+            theta: shape.theta.unwrap_or(THETA_DEFAULT).min(THETA_MAX),
             filling_to: Some(shape.capacity_bytes),
             segments: (0..segments).map(|_| Segment::default()).collect(),
             members: BTreeMap::new(),
@@ -58,8 +60,9 @@ impl Sipq {
         self.members.contains_key(&object.id)
     }
 
-    pub fn evicting(&mut self) {
+    pub fn evicting(&mut self, ring_bytes: u64) {
         self.filling_to = None;
+        self.trim(ring_bytes);
     }
 
     pub fn insert(&mut self, object: Object, ring_bytes: u64) {
@@ -83,6 +86,10 @@ impl Sipq {
             PolicyKind::Gdsf(cap) => gdsf_priority(self.lowest, cap, object.hits, object.weight),
         };
         self.put(object.id, object.bytes, segment, priority);
+        self.trim(ring_bytes);
+    }
+
+    fn trim(&mut self, ring_bytes: u64) {
         let capacity = (self.filling_to.unwrap_or(ring_bytes) as f64 * self.theta) as u64;
         for upper in (1..self.segments.len()).rev() {
             while self.segments[upper].bytes > capacity / self.segments.len() as u64 {

@@ -3,6 +3,8 @@
 mod blank;
 mod engine;
 mod error;
+#[cfg(any(test, feature = "internals"))]
+mod fuzz;
 mod inspect;
 mod members;
 mod open;
@@ -19,6 +21,8 @@ use std::path::PathBuf;
 
 pub use engine::{DeviceLatency, Engine};
 pub use error::StoreError;
+#[cfg(feature = "internals")]
+pub use fuzz::fuzz_device;
 pub use inspect::{Inspection, inspect};
 pub use open::{DeviceSummary, Store};
 #[cfg(feature = "internals")]

@@ -76,7 +76,7 @@ pub(super) fn with_disk<T>(
 
 /// Spins through a short wait for the device, and sleeps through a long one.
 pub(super) fn pause(idle_polls: u64) {
-    if idle_polls > 2000 {
+    if idle_polls > 4000 {
         std::thread::sleep(Duration::from_micros(50));
     }
 }

@@ -154,7 +154,10 @@ impl Shard {
         let is_quiet = self.reclaimer.is_idle() && self.sealed.is_empty() && self.io.is_idle();
         self.stopping = Some(match self.stopping {
             Some(Stopping::Stopped) => return false,
-            _ if !saves && self.io.is_idle() => Stopping::Stopped,
+            // A failed device has had its one try at being marked once the journal is released.
+            _ if !saves && (self.io.is_idle() || self.failure.is_some() && self.journal.is_settled()) => {
+                Stopping::Stopped
+            }
             _ if !saves => return false,
             Some(Stopping::FinishingJobs) if self.jobs.is_empty() && !self.tier.is_short() => {
                 self.tier.start_sweep();

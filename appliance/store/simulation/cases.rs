@@ -1,1 +1,289 @@
 //! Particular crashes and kinds of damage, one a test.
+
+use std::borrow::Cow;
+
+use super::rig::{Boot, Clock, Rig};
+use crate::cache::command::{Command, Status};
+use crate::cache::layout::PAGE_BYTES;
+use crate::cache::{
+    Action, CacheSettings, Fence, Insertion, Lease, PolicyKind, QueueKind, Request, Strategy, Token,
+};
+use crate::device::simulated::{Health, SimulatedDevice};
+use crate::store::inspect::inspect_open;
+use crate::store::{StoreError, StoreSettings};
+
+const SET: Action = Action::Client(Command::Set { flags: 0, expires_at: 0 });
+const GET: Action = Action::Client(Command::Get);
+const DELETE: Action = Action::Client(Command::Delete { cas: None });
+/// Seven of these fill a block.
+const VALUE: &[u8] = &[7; 1100];
+
+struct Bench {
+    device: SimulatedDevice,
+    boot: Boot,
+    clock: Clock,
+    rig: Option<Rig>,
+}
+
+struct Got {
+    status: Status,
+    lease: Option<Lease>,
+    fence: Fence,
+}
+
+impl Bench {
+    /// One shard of about 100 blocks of 8 KiB, under plain LRU.
+    fn new() -> Self {
+        let strategy = Strategy {
+            queue: QueueKind::Ripq,
+            policy: PolicyKind::Slru(1),
+            insertion: Insertion::Head,
+            theta: None,
+        };
+        let cache = CacheSettings { strategy, ..CacheSettings::default() };
+        let settings = StoreSettings { block_bytes: Some(8 << 10), cache, ..StoreSettings::default() };
+        let boot = Boot {
+            settings,
+            workers: 1,
+            tier_bytes: 40 << 10,
+            index_bytes: 1 << 20,
+            read_buffer_bytes: 1 << 20,
+            seed: 1,
+        };
+        let mut bench = Self {
+            device: SimulatedDevice::new("d", vec![0; 1 << 20], 1),
+            boot,
+            clock: Clock::default(),
+            rig: None,
+        };
+        bench.restart().unwrap();
+        bench
+    }
+
+    fn rig(&mut self) -> &mut Rig {
+        self.rig.as_mut().unwrap()
+    }
+
+    fn crash(&mut self) {
+        self.rig = None;
+        self.device.cut_power();
+    }
+
+    fn restart(&mut self) -> Result<(), StoreError> {
+        self.crash();
+        self.boot.seed += 1;
+        self.rig = Some(Rig::start(std::slice::from_ref(&self.device), &self.boot, &self.clock)?);
+        Ok(())
+    }
+
+    /// Runs a request, and then the engine until it has nothing to do.
+    fn run(&mut self, key: usize, action: Action, data: &[u8]) -> Got {
+        let (key, rig) = (key.to_string(), self.rig.as_mut().unwrap());
+        let hash = rig.router.hash(key.as_bytes());
+        let mut request =
+            Request { key: key.as_bytes(), hash, action, data: Cow::Borrowed(data), room_bytes: usize::MAX };
+        let mut got = None;
+        let mut keep = |reply: crate::cache::Reply<'_>| {
+            got = Some(Got { status: reply.status, lease: reply.lease, fence: reply.fence })
+        };
+        rig.engines[0].execute(&mut request, Token(0), self.clock.now(), &mut keep);
+        while rig.engines[0].poll(self.clock.advance_ms(1), &mut |_, reply| keep(reply)) {}
+        got.unwrap()
+    }
+
+    fn fill(&mut self, keys: std::ops::Range<usize>) {
+        keys.for_each(|key| assert_eq!(self.run(key, SET, VALUE).status, Status::Ok));
+    }
+
+    fn present(&mut self, keys: std::ops::Range<usize>) -> Vec<usize> {
+        keys.filter(|&key| self.run(key, Action::Client(Command::Inspect), &[]).status == Status::Ok)
+            .collect()
+    }
+
+    fn idle(&mut self, seconds: u64) {
+        for _ in 0..seconds * 10 {
+            let now = self.clock.advance_ms(100);
+            while self.rig().engines[0].poll(now, &mut |_, _| {}) {}
+        }
+    }
+
+    /// The offset of a page in the half that a first run uses.
+    fn journal_page(&mut self, page: u32) -> usize {
+        self.rig().store.shards[0].geometry.page_offset(1, page) as usize
+    }
+}
+
+#[test]
+fn a_crash_keeps_every_sealed_block_and_its_place_in_the_queue() {
+    let mut bench = Bench::new();
+    bench.fill(0..2000);
+    let before = bench.present(0..2000);
+    bench.restart().unwrap();
+    let after = bench.present(0..2000);
+    assert!(
+        after.len() > 600 && before.starts_with(&after) && before.len() - after.len() <= 7,
+        "only the open block is lost"
+    );
+    bench.fill(2000..2300);
+    let left = bench.present(0..2000);
+    assert!(left.len() > 300 && left.len() < after.len() && after.ends_with(&left), "the oldest go first");
+}
+
+#[test]
+fn a_set_of_a_new_key_waits_for_nothing_and_an_overwrite_on_flash_does() {
+    let mut bench = Bench::new();
+    bench.fill(0..100);
+    assert_eq!(bench.run(100, SET, VALUE).fence, Fence::NONE);
+    assert_ne!(bench.run(0, SET, VALUE).fence, Fence::NONE);
+    assert_eq!(bench.run(0, SET, VALUE).fence, Fence::NONE, "now it has no flash copy");
+}
+
+#[test]
+fn a_second_delete_waits_for_the_first_ones_record() {
+    let mut bench = Bench::new();
+    bench.fill(0..100);
+    bench.device.set_faults(|faults| faults.health = Health::Hung);
+    bench.run(0, DELETE, &[]);
+    let again = bench.run(0, DELETE, &[]);
+    assert!(again.status == Status::NotFound && again.fence > bench.rig().engines[0].passed());
+}
+
+#[test]
+fn an_overwritten_value_reaches_flash_once_it_is_left_alone() {
+    let mut bench = Bench::new();
+    bench.fill(0..14);
+    bench.fill(0..14);
+    bench.idle(65);
+    bench.fill(100..108);
+    bench.restart().unwrap();
+    assert_eq!(bench.present(0..14).len(), 14);
+}
+
+#[test]
+fn a_flipped_bit_in_the_last_journal_page_loses_no_delete() {
+    let mut bench = Bench::new();
+    bench.fill(0..20);
+    bench.run(0, DELETE, &[]);
+    let last = bench.rig().stats().device.journal_writes as u32 - 1;
+    let offset = bench.journal_page(last);
+    bench.device.with_bytes(|bytes| bytes[offset + 33] ^= 1);
+    bench.restart().unwrap();
+    assert_eq!(bench.present(0..14), Vec::from_iter(1..14));
+}
+
+#[test]
+fn a_journal_with_a_page_missing_is_not_trusted_at_all() {
+    let mut bench = Bench::new();
+    bench.fill(0..20);
+    bench.run(0, DELETE, &[]);
+    let page = bench.rig().stats().device.journal_writes as u32 - 1;
+    let offset = bench.journal_page(page);
+    bench.run(1, DELETE, &[]);
+    bench.crash();
+    bench.device.with_bytes(|bytes| bytes[offset..offset + PAGE_BYTES].fill(0));
+    assert!(!inspect_open(&bench.device).unwrap().is_sound());
+    bench.restart().unwrap();
+    assert_eq!(bench.present(0..20), []);
+}
+
+#[test]
+fn a_device_that_hangs_and_comes_back_is_marked_so_that_nothing_stale_returns() {
+    let mut bench = Bench::new();
+    bench.fill(0..100);
+    bench.device.set_faults(|faults| faults.health = Health::Hung);
+    let fence = bench.run(50, DELETE, &[]).fence;
+    bench.idle(25);
+    assert!(bench.rig().engines[0].passed() >= fence && bench.rig().store.devices()[0].failure.is_some());
+    bench.fill(200..205);
+    assert_eq!(bench.present(200..205).len(), 5, "it answers from memory");
+    bench.device.set_faults(|faults| faults.health = Health::Working);
+    bench.idle(3);
+    bench.restart().unwrap();
+    assert_eq!(bench.present(0..100), []);
+}
+
+#[test]
+fn a_slot_that_fails_a_write_stays_retired_and_its_objects_go_elsewhere() {
+    let mut bench = Bench::new();
+    bench.device.set_faults(|faults| faults.write_errors = 0.05);
+    bench.fill(0..400);
+    bench.device.set_faults(|faults| faults.write_errors = 0.0);
+    bench.idle(1);
+    let retired = bench.rig().stats().usage.retired_blocks;
+    assert!(retired > 0 && bench.present(0..400).len() == 400);
+    bench.restart().unwrap();
+    assert_eq!(bench.rig().stats().usage.retired_blocks, retired);
+}
+
+#[test]
+fn a_mostly_dead_device_evicts_nothing_that_is_live() {
+    let mut bench = Bench::new();
+    for key in 0..3000 {
+        bench.run(key, SET, VALUE);
+        if key % 10 != 0 {
+            bench.run(key, DELETE, &[]);
+        }
+    }
+    assert_eq!(bench.present(0..3000), Vec::from_iter((0..3000).step_by(10)));
+}
+
+#[test]
+fn expired_objects_make_room_before_live_ones() {
+    let mut bench = Bench::new();
+    bench.fill(0..200);
+    for key in 200..3000 {
+        let expires_at = bench.clock.advance_ms(20).unix + 1;
+        bench.run(key, Action::Client(Command::Set { flags: 0, expires_at }), VALUE);
+    }
+    assert_eq!(bench.present(0..200).len(), 200);
+}
+
+#[test]
+fn an_index_too_small_for_the_data_is_refused_and_the_data_stays() {
+    let mut bench = Bench::new();
+    bench.fill(0..500);
+    bench.boot.index_bytes = 4 << 10;
+    assert!(matches!(bench.restart(), Err(StoreError::CannotKeep(_))));
+    bench.boot.index_bytes = 1 << 20;
+    bench.restart().unwrap();
+    assert!(bench.present(0..500).len() >= 493);
+}
+
+#[test]
+fn a_full_index_evicts() {
+    let mut bench = Bench::new();
+    bench.boot.index_bytes = 8 << 10;
+    bench.restart().unwrap();
+    (0..5000).for_each(|key| assert_eq!(bench.run(key, SET, b"small").status, Status::Ok));
+    let stats = bench.rig().stats();
+    assert_eq!((stats.usage.objects + stats.evictions.index_full, stats.evictions.capacity), (5000, 0));
+    assert!(stats.usage.objects < 500 && bench.present(4990..5000).len() == 10);
+}
+
+#[test]
+fn a_flash_hit_is_one_read_and_a_miss_is_none() {
+    let mut bench = Bench::new();
+    bench.fill(0..300);
+    bench.restart().unwrap();
+    (0..100).chain(1000..1100).for_each(|key| _ = bench.run(key, GET, &[]));
+    let stats = bench.rig().stats();
+    assert_eq!((stats.traffic.flash_hits, stats.traffic.misses, stats.device.object_reads), (100, 100, 100));
+    assert_eq!(stats.device.block_writes, 0, "reads cause no writes");
+}
+
+#[test]
+fn a_fill_loses_to_a_delete_that_came_during_the_fetch() {
+    let mut bench = Bench::new();
+    let fill = |lease: Option<Lease>| Action::Fill {
+        lease: lease.unwrap(),
+        flags: 0,
+        expires_at: 0,
+        prefetched: false,
+    };
+    let first = bench.run(1, Action::ClientOrLease(Command::Get), &[]).lease;
+    assert_eq!(bench.run(1, Action::Lease, &[]).lease, first);
+    bench.run(1, DELETE, &[]);
+    let second = bench.run(1, Action::Lease, &[]).lease;
+    assert_eq!(bench.run(1, fill(first), VALUE).status, Status::NotStored);
+    assert_eq!(bench.run(1, fill(second), VALUE).status, Status::Ok);
+}

@@ -110,7 +110,10 @@ impl Model {
             }
             (_, status) if status != Status::Ok => return,
             (Command::Get, _) => {
-                return assert!(meta == old_meta && *reply.value == *old_value, "key {number}: a wrong value");
+                return assert!(
+                    meta == old_meta && *reply.value == *old_value,
+                    "key {number}: a wrong value"
+                );
             }
             (Command::Touch { expires_at, value }, _) => {
                 assert!(!value || *reply.value == *old_value, "key {number}: a wrong value from a touch");

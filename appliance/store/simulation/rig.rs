@@ -68,9 +68,9 @@ impl Rig {
 
     /// An orderly stop, after which the figures can still be read.
     pub fn stop(&mut self, clock: &Clock) {
-        let deadline = clock.now().unix + 3600;
+        let deadline = clock.now().unix + 600;
         let bounded =
-            || Some(clock.advance_ms(10)).filter(|now| now.unix < deadline).expect("the stop is stuck");
+            || Some(clock.advance_ms(50)).filter(|now| now.unix < deadline).expect("the stop is stuck");
         self.engines.iter_mut().for_each(|engine| engine.write_out(&bounded));
     }
 }
