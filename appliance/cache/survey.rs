@@ -5,7 +5,7 @@ use std::io;
 use serde::Serialize;
 
 use super::journal::{self, LoggedBlock, Reading};
-use super::layout::{Geometry, List, Record};
+use super::layout::{Geometry, List};
 use crate::device::Blocking;
 
 const READ_BYTES: usize = 16 << 20;
@@ -37,7 +37,7 @@ pub fn survey(geometry: &Geometry, disk: &mut Blocking<'_>) -> io::Result<Survey
     let ranges: Vec<_> =
         logged.blocks.iter().map(|block| (geometry.slot_offset(block.slot), geometry.block_bytes)).collect();
     disk.read_each(&ranges, READ_BYTES, |at, bytes| {
-        if bytes.ok().and_then(|bytes| survey.add(&logged.blocks[at], bytes)).is_none() {
+        if bytes.ok().and_then(|bytes| survey.add(geometry, &logged.blocks[at], bytes)).is_none() {
             survey.damaged_blocks += 1;
         }
     })?;
@@ -49,13 +49,13 @@ impl Survey {
         self.journal_damage.is_none() && self.damaged_blocks + self.damaged_records == 0
     }
 
-    fn add(&mut self, block: &LoggedBlock, bytes: &[u8]) -> Option<()> {
+    fn add(&mut self, geometry: &Geometry, block: &LoggedBlock, bytes: &[u8]) -> Option<()> {
         let generation = block.facts.generation;
         for listed in List::parse_checked(bytes, generation, bytes.len())?.iter() {
             if block.dead.contains(listed.offset) {
                 self.dead_records += 1;
             } else if let Some(record) =
-                Record::parse_checked(&bytes[listed.offset as usize..], generation, listed.tag, false)
+                geometry.checked_record(&bytes[listed.offset as usize..], generation, listed.tag, false)
             {
                 self.objects += u64::from(!listed.later_piece);
                 self.value_bytes += record.value().len() as u64;

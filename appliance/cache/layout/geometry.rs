@@ -1,8 +1,8 @@
 //! Where a shard's journal and blocks lie on its device.
 
 use super::list::{LISTING_BYTES, TRAILER_BYTES};
-use super::record::{PIECE_OVERHEAD_BYTES, RECORD_BYTES_MIN};
-use crate::cache::entry::Address;
+use super::record::{PIECE_OVERHEAD_BYTES, RECORD_BYTES_MIN, Record};
+use crate::cache::entry::{Address, Tag};
 use crate::cache::journal::{BLOCK_RECORD_BYTES, PAYLOAD_BYTES};
 use crate::queue::BlockId;
 
@@ -65,6 +65,18 @@ impl Geometry {
     /// The value bytes in each full piece of a value that is too long for one record.
     pub fn piece_bytes(&self, key_bytes: usize) -> usize {
         self.record_bytes_max() - PIECE_OVERHEAD_BYTES - key_bytes
+    }
+
+    /// A record that came from the device, if it is intact and no longer than the shard could have written.
+    pub fn checked_record<'a>(
+        &self,
+        bytes: &'a [u8],
+        generation: u64,
+        tag: Tag,
+        hollow: bool,
+    ) -> Option<Record<'a>> {
+        Record::parse_checked(bytes, generation, tag, hollow)
+            .filter(|record| record.span() <= self.record_bytes_max())
     }
 
     fn offset_bits(&self) -> u32 {

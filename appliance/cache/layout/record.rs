@@ -113,10 +113,15 @@ impl<'a> Record<'a> {
     }
 
     /// Reads a record that came from the device. `hollow` records have no value to check.
-    pub fn parse_checked(bytes: &'a [u8], generation: u64, tag: Tag, hollow: bool) -> Option<Self> {
+    pub(super) fn parse_checked(bytes: &'a [u8], generation: u64, tag: Tag, hollow: bool) -> Option<Self> {
         let record = Self::parse(bytes)?;
         let sum = checksum(generation ^ tag.bits(), &record.written(hollow)[VALUE_BYTES_AT..]);
         (sum == u32_at(bytes, CHECKSUM_AT)).then_some(record)
+    }
+
+    /// The length with its padding.
+    pub fn span(&self) -> usize {
+        self.bytes.len().next_multiple_of(8)
     }
 
     /// The bytes that a copy has to carry.

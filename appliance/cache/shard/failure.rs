@@ -66,7 +66,7 @@ impl Shard {
                 self.tier.kill(address);
                 continue;
             }
-            let size = SizeCode::at_least(record.to_draft(true).span());
+            let size = SizeCode::at_least(record.span());
             let entry = Entry::BLANK.in_memory(address).with_size(size);
             self.index.insert(cell.tag(), entry.with(Entry::EXPIRES, record.meta().expires_at != 0));
             self.tier.set_cell(address, cell.with_copy(None).with(Cell::FRESH, false));

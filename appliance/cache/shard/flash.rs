@@ -48,6 +48,10 @@ impl Shard {
         entry: Entry,
         cell: Cell,
     ) -> Option<(BlockId, Object)> {
+        // Eviction has taken the last buffer, so the room in the open blocks is all that its survivors have.
+        if self.blocks.spare_buffers() == 0 {
+            return None;
+        }
         let hits = entry.hits().max(cell.has(Cell::PROVEN).into());
         let object = ranked(cell.tag(), entry.with_hits(hits), total_bytes);
         let lane = self.pools[cell.pool()].queue.lane_for(object);

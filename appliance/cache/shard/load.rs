@@ -94,7 +94,9 @@ impl Shard {
         let bytes = block.buffer.as_ref()?.get(offset as usize..).unwrap_or_default();
         Some(
             match block.state {
-                State::Draining => Record::parse_checked(bytes, block.facts.generation, tag, self.hollow),
+                State::Draining => {
+                    self.geometry.checked_record(bytes, block.facts.generation, tag, self.hollow)
+                }
                 _ => Record::parse(bytes),
             }
             .ok_or(Reason::Corrupt),
@@ -269,7 +271,8 @@ impl Shard {
     ) {
         let hollow = self.hollow;
         let record = filled.ok_or(Reason::DeviceError).and_then(|len| {
-            Record::parse_checked(&buffer[read.skip as usize..len], read.generation, read.tag, hollow)
+            self.geometry
+                .checked_record(&buffer[read.skip as usize..len], read.generation, read.tag, hollow)
                 .ok_or(Reason::Corrupt)
         });
         let job = self.jobs.get(read.job);

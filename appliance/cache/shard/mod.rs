@@ -10,12 +10,14 @@
 //! | `jobs`, `load` | Requests that wait, in order for each key; reading for them |
 //! | `write`, `remove`, `hits` | Objects coming, going and being used |
 //! | `demote` | Records leaving the memory tier |
-//! | `flash`, `reclaim` | Blocks being filled and written; blocks being evicted or compacted |
+//! | `flash` | Blocks being filled and written |
+//! | `reclaim`, `drain` | Which block goes next, and what becomes of its objects |
 //! | `govern` | Sharing memory between the index and the tier |
 //! | `io`, `failure` | The device's work, and life without the device |
 //! | `recover`, `lifecycle` | Start-up; checkpoints, flushing and stopping |
 
 mod demote;
+mod drain;
 mod execute;
 mod failure;
 mod flash;

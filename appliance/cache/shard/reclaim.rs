@@ -5,25 +5,21 @@
 
 use std::rc::Rc;
 
-use super::demote::{RECORD_COST_MIN, STEP_BYTES};
-use super::flash::listing;
+use super::Shard;
+use super::drain::Drain;
 use super::io::Io;
 use super::remove::Reason;
-use super::{Shard, ranked};
 use crate::cache::Now;
 use crate::cache::blocks::{Block, State};
 use crate::cache::command::UnixSeconds;
-use crate::cache::entry::{Address, Entry, Tag};
 use crate::cache::journal::{Change, Sequence};
-use crate::cache::layout::{LISTING_BYTES, List, Listing, Record};
+use crate::cache::layout::List;
 use crate::device::{Buffer, Operation};
-use crate::policy::Worth;
-use crate::queue::{BlockId, Place};
+use crate::queue::BlockId;
 
 /// A block this live or less is compacted rather than any live object evicted.
 const SPARSE_PERCENT: usize = 60;
 const SPARSE_BLOCKS_KEPT: usize = 16;
-const PREFETCH_AHEAD: usize = 6;
 
 #[derive(Default)]
 pub struct Reclaimer {
@@ -242,7 +238,18 @@ impl Shard {
             }
         }
         let before = reclaim.position;
-        let is_done = is_ready && self.drain(&mut reclaim, now);
+        let is_done = is_ready
+            && match &reclaim.read {
+                Read::Done { buffer, len } => List::parse(&buffer[..*len]).is_none_or(|list| {
+                    let drain = Drain {
+                        block: id,
+                        evicts: reclaim.evicts,
+                        values: reclaim.whole.then_some(&buffer[..]),
+                    };
+                    self.drain(&drain, list, &mut reclaim.position, now)
+                }),
+                _ => true,
+            };
         if !is_done {
             let moved = reclaim.position > before;
             self.reclaimer.current = Some(reclaim);
@@ -259,135 +266,5 @@ impl Shard {
         }
         self.govern();
         true
-    }
-
-    /// Moves or evicts some of the block's objects, and says whether it has been through them all.
-    fn drain(&mut self, reclaim: &mut Reclaim, now: Now) -> bool {
-        let Read::Done { buffer, len } = &reclaim.read else { return true };
-        let Some(list) = List::parse(&buffer[..*len]) else { return true };
-        let values = reclaim.whole.then_some(&buffer[..]);
-        let mut cost = 0;
-        while let Some(listed) = list.get(reclaim.position) {
-            if let Some(ahead) = list.get(reclaim.position + PREFETCH_AHEAD) {
-                self.index.prefetch(ahead.tag);
-            }
-            let Some(copied) = self.drain_one(reclaim.id, reclaim.evicts, listed, values, now) else {
-                return false;
-            };
-            reclaim.position += 1;
-            cost += copied.max(RECORD_COST_MIN / 2);
-            if cost >= STEP_BYTES {
-                return false;
-            }
-        }
-        true
-    }
-
-    /// Where an entry's flash copy is.
-    fn copy_of(&self, entry: Entry) -> Option<Address> {
-        if entry.has(Entry::IN_MEMORY) {
-            self.tier.cell(entry.address()).copy()
-        } else {
-            Some(entry.address())
-        }
-    }
-
-    /// Returns the bytes rewritten, or `None` if the object has to wait for a buffer.
-    fn drain_one(
-        &mut self,
-        id: BlockId,
-        evicts: Option<Reason>,
-        listed: Listing,
-        values: Option<&[u8]>,
-        now: Now,
-    ) -> Option<usize> {
-        let (tag, here) = (listed.tag, self.geometry.address(id, listed.offset));
-        let Some((slot, entry)) =
-            self.index.find(tag).filter(|&(_, entry)| self.copy_of(entry) == Some(here))
-        else {
-            return Some(0);
-        };
-        let in_tier = entry.has(Entry::IN_MEMORY).then(|| entry.address());
-        let entry = if in_tier.is_some() { self.settle_hits(tag, entry) } else { entry };
-        self.index.set(slot, entry);
-        let (pool, generation) = (usize::from(self.blocks[id].pool), self.blocks[id].facts.generation);
-        let (object, place) = (ranked(tag, entry, 0), Place { block: id, mark: entry.mark() });
-        let stored = values.map(|values| &values[listed.offset as usize..]);
-        let has_expired = entry.has(Entry::EXPIRES)
-            && (self.blocks[id].has_lapsed(now.unix)
-                || stored.and_then(Record::parse).is_some_and(|record| record.is_expired(now.unix)));
-        let reason = match evicts {
-            _ if has_expired => Reason::Expired,
-            Some(reason) if !self.pools[pool].queue.survives(object, place) => reason,
-            _ if in_tier.is_none() && stored.is_none() => Reason::Capacity,
-            _ if !self.can_afford(Worth {
-                hits: entry.hits().max(evicts.is_none().into()),
-                bytes: object.bytes as usize,
-            }) =>
-            {
-                Reason::WriteBudget
-            }
-            _ => 'rewrite: {
-                let checked = stored
-                    .filter(|_| in_tier.is_none())
-                    .and_then(|bytes| Record::parse_checked(bytes, generation, tag, self.hollow));
-                let span = match in_tier.map(|address| self.tier.record(address)).or(checked) {
-                    Some(record) if record.to_draft(true).span() <= self.geometry.record_bytes_max() => {
-                        record.to_draft(true).span()
-                    }
-                    _ => break 'rewrite Reason::Corrupt,
-                };
-                let Some(to) = self.block_for_survivor(pool, place, span)? else {
-                    break 'rewrite Reason::NoBuffer;
-                };
-                let Some(record) = in_tier.map(|address| self.tier.record(address)).or(checked) else {
-                    break 'rewrite Reason::Corrupt;
-                };
-                let offset = self.blocks[to]
-                    .append(&record.to_draft(self.hollow), listing(tag, entry, listed.later_piece));
-                self.blocks[id].subtract_live(entry);
-                self.pools[pool].queue.moved(object, place, to);
-                self.work.rewritten_bytes += span as u64;
-                self.spend(span + LISTING_BYTES);
-                let (copy, entry) =
-                    (self.geometry.address(to, offset), entry.with_mark(crate::queue::Mark::NONE));
-                match in_tier {
-                    Some(address) => {
-                        self.tier.set_cell(address, self.tier.cell(address).with_copy(Some(copy)))
-                    }
-                    None => self.index.set(slot, entry.in_block(copy)),
-                }
-                if in_tier.is_some() {
-                    self.index.set(slot, entry);
-                }
-                return Some(span);
-            }
-        };
-        if evicts == Some(reason) {
-            self.report_eviction(tag, entry);
-        }
-        self.evict_piece(tag, listed.later_piece, reason);
-        Some(0)
-    }
-
-    /// The block for a rewrite. `None` says to wait, and `Some(None)` that waiting would bring no buffer.
-    fn block_for_survivor(&mut self, pool: usize, place: Place, span: usize) -> Option<Option<BlockId>> {
-        let lane = self.pools[pool].queue.lane_of(place);
-        if let Some(block) = self.open_block(pool, lane, span, 0) {
-            return Some(Some(block));
-        }
-        let buffer_is_coming =
-            self.io.is_writing_blocks() || !self.sealed.is_empty() && self.slots.coming() > 0;
-        (!buffer_is_coming).then(|| {
-            self.pools[pool].open.iter().flatten().copied().find(|&block| self.blocks[block].fits(span))
-        })
-    }
-
-    /// Finds a block's objects without its list, by going through the whole index.
-    fn purge(&mut self, id: BlockId, reason: Reason) {
-        let is_here = |entry| self.copy_of(entry).is_some_and(|copy| self.geometry.locate(copy).0 == id);
-        let tags: Vec<Tag> =
-            self.index.iter().filter(|&(_, entry)| is_here(entry)).map(|(tag, _)| tag).collect();
-        tags.into_iter().for_each(|tag| self.evict_piece(tag, true, reason));
     }
 }

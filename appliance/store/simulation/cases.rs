@@ -45,7 +45,7 @@ impl Bench {
         let boot = Boot {
             settings,
             workers: 1,
-            tier_bytes: 40 << 10,
+            tier_bytes: 32 << 10,
             index_bytes: 1 << 20,
             read_buffer_bytes: 1 << 20,
             seed: 1,
@@ -183,7 +183,7 @@ fn a_journal_with_a_page_missing_is_not_trusted_at_all() {
     bench.device.with_bytes(|bytes| bytes[offset..offset + PAGE_BYTES].fill(0));
     assert!(!inspect_open(&bench.device).unwrap().is_sound());
     bench.restart().unwrap();
-    assert_eq!(bench.present(0..20), []);
+    assert_eq!(bench.present(0..20).len(), 0);
 }
 
 #[test]
@@ -199,7 +199,7 @@ fn a_device_that_hangs_and_comes_back_is_marked_so_that_nothing_stale_returns() 
     bench.device.set_faults(|faults| faults.health = Health::Working);
     bench.idle(3);
     bench.restart().unwrap();
-    assert_eq!(bench.present(0..100), []);
+    assert_eq!(bench.present(0..100).len(), 0);
 }
 
 #[test]

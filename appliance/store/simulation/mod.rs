@@ -42,7 +42,6 @@ fn no_crash_or_fault_brings_a_wrong_value() {
             corrupt,
             device_error,
             incomplete,
-            collision,
             ..
         } = total.stats.evictions;
         let reached = [
@@ -55,7 +54,6 @@ fn no_crash_or_fault_brings_a_wrong_value() {
             corrupt,
             device_error,
             incomplete,
-            collision,
         ];
         assert!(!reached.contains(&0), "some way of losing an object was never tried");
         assert!(

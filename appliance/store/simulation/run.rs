@@ -91,7 +91,10 @@ pub fn simulate(seed: u64) -> Coverage {
         let (rig, boot) = world.start(number == 0);
         let mut run = Run { world: &mut world, rig, pending: Slab::new() };
         run.look_at_every_key(was_orderly && boot.settings.cache.downtime_seconds_max.is_none(), &boot);
-        for _ in 0..pick(&mut run.world.random, &[20, 300, 1000, 1500]) {
+        if run.world.random.bool() {
+            run.fill();
+        }
+        for _ in 0..pick(&mut run.world.random, &[3, 30, 300, 1000, 1500]) {
             run.step();
         }
         was_orderly = run.end(&boot);
@@ -148,8 +151,12 @@ impl World {
             1 => 0,
             _ => random.usize(..self.scenario.value_bytes),
         };
-        let (flags, expires_at) =
-            (random.u32(..), pick(random, &[0, 0, 0, 0, 0, now - 1, now + 2, now + 20, now + 9999]));
+        let expiries = if random.u32(..self.scenario.expiry_odds) == 0 {
+            [now - 1, now + 2, now + 20]
+        } else {
+            [0, 0, now + 9_999_999]
+        };
+        let (flags, expires_at) = (random.u32(..), pick(random, &expiries));
         let store = |mode| Store::new(mode, flags, expires_at);
         let known_cas =
             self.model.keys[key].current.as_ref().and_then(|version| NonZeroU64::new(version.meta.cas));
@@ -269,6 +276,25 @@ impl Run<'_> {
             if nothing_was_lost { 0 } else { self.rig.stats().traffic.hits() };
         // A delayed flush may or may not have outlived the last run. This one settles it.
         self.flush(1_000_000);
+    }
+
+    /// Writes every key that has no value, so that what follows happens to a full cache.
+    fn fill(&mut self) {
+        for key in 0..self.world.scenario.keys {
+            if self.world.model.keys[key].current.is_none() {
+                let (start, len) = (
+                    self.world.random.usize(..VALUE_BYTES_MAX),
+                    self.world.random.usize(..self.world.scenario.value_bytes),
+                );
+                self.ask(
+                    key,
+                    Command::Set { flags: 0, expires_at: 0 },
+                    self.world.noise[start..][..len].into(),
+                    false,
+                );
+                self.poll(0);
+            }
+        }
     }
 
     fn step(&mut self) {

@@ -23,6 +23,8 @@ pub struct Scenario {
     pub colliding: bool,
     pub reads_in_100: u32,
     pub faulty: bool,
+    /// One write in this many has an expiry that may pass.
+    pub expiry_odds: u32,
 }
 
 pub fn pick<T: Copy>(random: &mut Rng, choices: &[T]) -> T {
@@ -43,20 +45,21 @@ fn strategy(random: &mut Rng) -> Strategy {
 impl Scenario {
     pub fn new(random: &mut Rng) -> Self {
         let (devices, shards) = pick(random, &[(1, 1), (1, 1), (1, 1), (1, 2), (2, 2)]);
-        let block_bytes = pick(random, &[8 << 10, 8 << 10, 16 << 10]);
-        let shard_bytes = |random: &mut Rng| (168 << 10) + block_bytes * random.usize(25..40);
+        let block_bytes = pick(random, &[8 << 10, 8 << 10, 8 << 10, 16 << 10]);
+        let shard_bytes = |random: &mut Rng| (168 << 10) + block_bytes * random.usize(25..30);
         let (keys, value_bytes) =
-            pick(random, &[(12, 3000), (100, 1500), (300, 2500), (500, 1500), (900, 100)]);
+            pick(random, &[(12, 3000), (150, 1900), (250, 3800), (250, 6000), (450, 1900), (700, 100)]);
         Self {
             device_bytes: (0..devices).map(|_| shard_bytes(random) * shards / devices).collect(),
             shards,
             block_bytes,
-            index_bytes: pick(random, &[6 << 10, 40 << 10, 1 << 20]),
+            index_bytes: pick(random, &[1 << 10, 40 << 10, 1 << 20, 1 << 20]),
             keys,
             value_bytes,
             colliding: random.u8(..12) == 0,
             reads_in_100: pick(random, &[15, 40, 60]),
             faulty: random.bool(),
+            expiry_odds: pick(random, &[3, 30, 30]),
         }
     }
 
@@ -90,7 +93,7 @@ impl Scenario {
                 ..StoreSettings::default()
             },
             workers: random.usize(1..=2),
-            tier_bytes: self.block_bytes * pick(random, &[5, 5, 12]),
+            tier_bytes: self.block_bytes * pick(random, &[4, 4, 10]),
             index_bytes: self.index_bytes,
             read_buffer_bytes: pick(random, &[8 << 10, 256 << 10]),
             seed: random.u64(..),
