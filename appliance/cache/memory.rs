@@ -42,7 +42,7 @@ impl MemoryPlan {
             + BLOCK_RECORD_BYTES
             + pools * Queue::BYTES_PER_BLOCK * 9 / 8;
         let table_bytes =
-            geometry.slots as usize * slot_bytes + 2 * Journal::BUFFER_BYTES + SMALL_THINGS_BYTES;
+            geometry.slots as usize * slot_bytes + 2 * Journal::buffer_bytes(geometry) + SMALL_THINGS_BYTES;
         let read_buffer_bytes = (memory_bytes / 16).min(64 << 20).max(geometry.record_bytes_max() * 3 / 2);
         let shared_bytes_min = SEGMENTS_MIN * Self::segment_bytes(geometry) + INDEX_BYTES_MIN;
         let mut needed = 0;

@@ -22,10 +22,18 @@ impl History {
     /// Buckets keep their order by hash, so stretching the table keeps most of what it knows.
     pub fn resize(&mut self, capacity: usize) {
         let count = capacity.div_ceil(ROW).max(1);
-        let old = std::mem::take(&mut self.buckets);
-        self.buckets = (0..count)
-            .map(|at| old.get((2 * at + 1) * old.len() / (2 * count)).copied().unwrap_or(0))
-            .collect();
+        let old_count = self.buckets.len();
+        self.buckets.reserve_exact(count.saturating_sub(old_count));
+        self.buckets.resize(count.max(old_count), 0);
+        // In place, in the direction that reads each bucket before it is overwritten.
+        let stretch = |at: usize| self.buckets[at] = self.buckets[(2 * at + 1) * old_count / (2 * count)];
+        if count > old_count {
+            (0..count).rev().for_each(stretch)
+        } else {
+            (0..count).for_each(stretch)
+        }
+        self.buckets.truncate(count);
+        self.buckets.shrink_to_fit();
     }
 
     /// `hash` has 48 bits.

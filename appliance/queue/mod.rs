@@ -103,6 +103,13 @@ impl Queue {
         if let Ranking::Sipq(sipq) = &self.ranking { sipq.memory_bytes() } else { 0 }
     }
 
+    /// The queue comes down to a lower limit over its next insertions.
+    pub fn limit_object_memory(&mut self, bytes: usize) {
+        if let Ranking::Sipq(sipq) = &mut self.ranking {
+            sipq.limit_memory(bytes);
+        }
+    }
+
     pub fn lane_for(&self, object: Object) -> Lane {
         if let Ranking::Ripq(ripq) = &self.ranking { ripq.lane_for(&self.sections, object) } else { Lane(0) }
     }

@@ -11,6 +11,9 @@ const THETA_MAX: f64 = 0.97;
 /// What two B-trees at their emptiest take for an object.
 const BYTES_PER_OBJECT: usize = 128;
 
+/// How many objects over the memory limit leave for each that enters.
+const EXCESS_PER_ENTRY: usize = 16;
+
 /// GDSF's priority as ordered bits, or zero under SLRU; then the order of arrival.
 type Rank = (u64, u64);
 
@@ -34,6 +37,7 @@ pub struct Sipq {
     filling_to: Option<u64>,
     segments: Vec<Segment>,
     members: BTreeMap<u64, Member>,
+    members_max: usize,
     arrivals: u64,
     lowest: f64,
 }
@@ -47,6 +51,7 @@ impl Sipq {
             filling_to: Some(shape.capacity_bytes),
             segments: (0..segments).map(|_| Segment::default()).collect(),
             members: BTreeMap::new(),
+            members_max: usize::MAX,
             arrivals: 0,
             lowest: 0.0,
         }
@@ -54,6 +59,10 @@ impl Sipq {
 
     pub fn memory_bytes(&self) -> usize {
         self.members.len() * BYTES_PER_OBJECT
+    }
+
+    pub fn limit_memory(&mut self, bytes: usize) {
+        self.members_max = bytes / BYTES_PER_OBJECT;
     }
 
     pub fn contains(&self, object: Object) -> bool {
@@ -86,6 +95,9 @@ impl Sipq {
             PolicyKind::Gdsf(cap) => gdsf_priority(self.lowest, cap, object.hits, object.weight),
         };
         self.put(object.id, object.bytes, segment, priority);
+        for _ in 0..self.members.len().saturating_sub(self.members_max).min(EXCESS_PER_ENTRY) {
+            self.evict_lowest();
+        }
         self.trim(ring_bytes);
     }
 
@@ -98,7 +110,12 @@ impl Sipq {
             }
         }
         while self.segments.iter().map(|segment| segment.bytes).sum::<u64>() > capacity {
-            let Some((_, member)) = self.take_lowest(0) else { break };
+            self.evict_lowest();
+        }
+    }
+
+    fn evict_lowest(&mut self) {
+        if let Some((_, member)) = (0..self.segments.len()).find_map(|segment| self.take_lowest(segment)) {
             self.lowest = f64::from_bits(member.rank.0);
         }
     }

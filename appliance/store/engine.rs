@@ -6,7 +6,8 @@ use std::sync::Arc;
 use hdrhistogram::Histogram;
 
 use super::Router;
-use super::open::{Drive, pause};
+use super::drive::Drive;
+use super::open::pause;
 use crate::cache::command::UnixSeconds;
 use crate::cache::{
     CacheStats, Fence, IoKind, KeyHash, Now, Outcome, PoolSettings, Replies, Reply, Request, Shard, Token,

@@ -4,7 +4,7 @@
 //! is not trusted if it comes back, and a blank device takes its place.
 
 use super::superblock::{Member, Set, Superblock};
-use super::{Resources, StoreError, StoreSettings, plan};
+use super::{Resources, StoreError, StoreSettings, notes, plan};
 use crate::device::DeviceInfo;
 use crate::size::human;
 
@@ -44,13 +44,18 @@ pub fn reconcile(
             }
         }
     };
-    let is_present =
-        |member| given.iter().any(|device| device.found.as_ref().is_some_and(|found| found.member == member));
-    let vacant: Vec<usize> = (0..set.members.len()).filter(|&member| !is_present(member)).collect();
-    for &member in vacant.iter().filter(|_| !is_new) {
-        set.members[member].epoch = set.members[member].epoch.saturating_add(1);
+    let epoch_found = |member: usize| {
+        let found =
+            given.iter().filter_map(|device| device.found.as_ref()).find(|found| found.member == member)?;
+        Some(found.set.members[member].epoch)
+    };
+    // Whichever device has the place from now on, any other that ever had it is behind.
+    for (number, member) in set.members.iter_mut().enumerate() {
+        if !is_new && epoch_found(number) != Some(member.epoch) {
+            member.epoch = member.epoch.saturating_add(1);
+        }
     }
-    let mut vacant = vacant.into_iter();
+    let mut vacant = (0..set.members.len()).filter(|&member| epoch_found(member).is_none());
     let superblock = |device: &Given<'_>| {
         let Some(found) = &device.found else {
             let name = &device.info.name;
@@ -60,14 +65,14 @@ pub fn reconcile(
             let memory_bytes = shard_memory_bytes(&set, &set.members[member], resources);
             let layout = plan::layout(device.info, set.members[member].shards, memory_bytes, settings)?;
             let (set, salt) = (set.clone(), random.u64(..));
-            return Ok((Superblock { revision: 0, set, member, salt, was_reset: !is_new, layout }, None));
+            return Ok((Superblock { revision: 0, set, member, salt, layout }, None));
         };
         let is_behind = found.set.members[found.member].epoch < set.members[found.member].epoch;
         let reset = (is_behind.then_some("the server has run without it"))
             .or(device.distrusted.then_some("it failed in an earlier run"));
         let mut wanted = Superblock { set: set.clone(), ..found.clone() };
         if reset.is_some() {
-            (wanted.salt, wanted.was_reset) = (random.u64(..), true);
+            wanted.salt = random.u64(..);
         }
         wanted.revision = found.revision.saturating_add((wanted != *found).into());
         Ok((wanted, reset))
@@ -114,6 +119,9 @@ fn kept_set(given: &[Given<'_>], settings: &StoreSettings) -> Result<Option<Set>
             continue;
         };
         return Err(StoreError::CannotKeep(reason));
+    }
+    if let Some(folder) = &settings.state_dir {
+        notes::recall_epochs(folder, &mut set);
     }
     Ok(Some(set))
 }

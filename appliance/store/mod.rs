@@ -1,12 +1,14 @@
 //! Shards on devices: formatting, the memory plan, and one [`Engine`] for each worker.
 
 mod blank;
+mod drive;
 mod engine;
 mod error;
 #[cfg(any(test, feature = "internals"))]
 mod fuzz;
 mod inspect;
 mod members;
+mod notes;
 mod open;
 mod plan;
 #[cfg(feature = "internals")]
@@ -19,12 +21,13 @@ mod superblock;
 
 use std::path::PathBuf;
 
+pub use drive::DeviceSummary;
 pub use engine::{DeviceLatency, Engine};
 pub use error::StoreError;
 #[cfg(feature = "internals")]
 pub use fuzz::fuzz_device;
 pub use inspect::{Inspection, inspect};
-pub use open::{DeviceSummary, Store};
+pub use open::Store;
 #[cfg(feature = "internals")]
 pub use replay::{Replay, ReplaySettings, Replayed};
 pub use router::Router;

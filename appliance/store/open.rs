@@ -1,42 +1,17 @@
 //! Opens the devices, checks everything that could refuse them, and only then writes their superblocks.
 
 use std::hash::{BuildHasher, RandomState};
-use std::path::PathBuf;
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 use std::{fs, io};
 
-use serde::Serialize;
-
+use super::drive::{DeviceSummary, Drive, marker};
 use super::members::{self, Given};
 use super::superblock::{HEAD_BYTES, Head, Superblock};
-use super::{Resources, Router, StoreError, StoreSettings, blank, plan};
+use super::{Resources, Router, StoreError, StoreSettings, blank, notes, plan};
 use crate::cache::layout::{Geometry, PAGE_BYTES};
 use crate::cache::{CacheSettings, MemoryPlan};
 use crate::device::{self, Blocking, Device, DeviceSpec, OpenOptions};
-
-#[derive(Clone, Debug, Serialize)]
-pub struct DeviceSummary {
-    pub name: String,
-    pub driver: &'static str,
-    pub bytes: u64,
-    pub shards: usize,
-    pub block_bytes: usize,
-    pub formatted_now: bool,
-    /// Why the device is out of use.
-    pub failure: Option<String>,
-}
-
-/// A member of the set.
-pub(super) struct Drive {
-    /// Absent if the device was not given.
-    pub device: Option<Arc<dyn Device>>,
-    pub summary: DeviceSummary,
-    pub was_reset: bool,
-    pub failure: OnceLock<String>,
-    /// The file whose presence says not to trust the device.
-    marker: Option<PathBuf>,
-}
 
 pub(super) struct ShardPlan {
     pub drive: Arc<Drive>,
@@ -119,33 +94,6 @@ fn probe(
     data.map_or(Ok(None), |offset| Err(StoreError::Foreign { name, offset }))
 }
 
-fn marker(settings: &StoreSettings, superblock: &Superblock) -> Option<PathBuf> {
-    Some(
-        settings
-            .state_dir
-            .as_ref()?
-            .join(format!("failed-{:016x}-{:016x}", superblock.set.id, superblock.salt)),
-    )
-}
-
-impl Drive {
-    /// Notes the failure where the next start will see it, in case the device itself cannot be told.
-    pub fn note_failure(&self, reason: &str) {
-        if self.failure.set(reason.to_owned()).is_err() {
-            return;
-        }
-        tracing::error!("{}: {reason}; its keys are now served from memory only", self.summary.name);
-        let Some((marker, folder)) = self.marker.as_ref().and_then(|marker| Some((marker, marker.parent()?)))
-        else {
-            return;
-        };
-        let written = fs::create_dir_all(folder).and_then(|()| fs::File::create(marker)?.sync_all());
-        if let Err(error) = written.and_then(|()| fs::File::open(folder)?.sync_all()) {
-            tracing::error!("{}: {error}; start with --format unless the device recovers", marker.display());
-        }
-    }
-}
-
 impl StoreSettings {
     pub fn open_options(&self, resources: &Resources) -> OpenOptions {
         OpenOptions {
@@ -186,6 +134,9 @@ impl Store {
         }
         let wanted = members::reconcile(&given, settings, resources, &mut random)?;
         let store = Self::plan(&devices, &given, &wanted, settings, resources, random.u64(..))?;
+        if let Some(folder) = &settings.state_dir {
+            notes::keep_epochs(folder, &wanted[0].0.set);
+        }
         for ((device, given), (superblock, reset)) in devices.iter().zip(&given).zip(&wanted) {
             given.info.warnings.iter().for_each(|warning| tracing::warn!("{}: {warning}", given.info.name));
             if let Some(reason) = reset {
@@ -285,45 +236,3 @@ const NO_FLASH: Geometry = Geometry {
     sector_bytes: PAGE_BYTES,
     salt: 0,
 };
-
-impl Drive {
-    fn present(
-        device: &Arc<dyn Device>,
-        superblock: &Superblock,
-        formatted_now: bool,
-        settings: &StoreSettings,
-    ) -> Self {
-        let info = device.info();
-        let summary = DeviceSummary {
-            name: info.name.clone(),
-            driver: info.driver,
-            bytes: info.bytes,
-            shards: superblock.shards() as usize,
-            block_bytes: superblock.layout.block_bytes as usize,
-            formatted_now,
-            failure: None,
-        };
-        let marker = marker(settings, superblock).filter(|_| !info.volatile);
-        Self {
-            device: Some(Arc::clone(device)),
-            summary,
-            was_reset: superblock.was_reset,
-            failure: OnceLock::new(),
-            marker,
-        }
-    }
-
-    fn missing(number: usize, members: usize, shards: u32) -> Self {
-        let name = format!("device {} of {members}", number + 1);
-        let summary = DeviceSummary {
-            name,
-            driver: "none",
-            bytes: 0,
-            shards: shards as usize,
-            block_bytes: 0,
-            formatted_now: false,
-            failure: None,
-        };
-        Self { device: None, summary, was_reset: true, failure: OnceLock::new(), marker: None }
-    }
-}

@@ -87,7 +87,7 @@ impl Store {
             }
         };
         let mut disk = Blocking::new(channel, self.setup(number).allocator, &mut wait);
-        let discarded = shard.recover(&mut disk, !drive.was_reset, start, &mut progress);
+        let discarded = shard.recover(&mut disk, drive.is_new, start, &mut progress);
         if let Some(reason) =
             discarded.map_err(|error| StoreError::CannotKeep(format!("{name}: {error}; raise --memory")))?
         {

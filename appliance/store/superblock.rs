@@ -51,8 +51,6 @@ pub struct Superblock {
     pub member: usize,
     /// Changing it empties the device, because no journal page checks out any more.
     pub salt: u64,
-    /// Earlier contents were discarded, with the record of the CAS values issued.
-    pub was_reset: bool,
     pub layout: Layout,
 }
 
@@ -143,14 +141,7 @@ impl Superblock {
         page.extend(
             [self.revision, self.set.id, self.set.hash_key, self.salt].into_iter().flat_map(u64::to_le_bytes),
         );
-        let own = [
-            self.was_reset.into(),
-            block_bytes,
-            journal_pages,
-            slots,
-            self.member as u32,
-            self.set.members.len() as u32,
-        ];
+        let own = [block_bytes, journal_pages, slots, self.member as u32, self.set.members.len() as u32];
         let members =
             self.set.members.iter().flat_map(|member| [member.shards, member.hash_ranges, member.epoch]);
         page.extend(own.into_iter().chain(members).flat_map(u32::to_le_bytes));
@@ -175,7 +166,6 @@ impl Superblock {
     fn decode(body: &[u8]) -> Option<Self> {
         let mut reader = Reader(body);
         let (revision, id, hash_key, salt) = (reader.u64()?, reader.u64()?, reader.u64()?, reader.u64()?);
-        let was_reset = reader.u32()? != 0;
         let layout =
             Layout { block_bytes: reader.u32()?, journal_pages: reader.u32()?, slots: reader.u32()? };
         let (member, count) = (reader.u32()? as usize, reader.u32()? as usize);
@@ -184,14 +174,7 @@ impl Superblock {
             Some(Member { shards: reader.u32()?, hash_ranges: reader.u32()?, epoch: reader.u32()? })
         });
         let set = Set { id, hash_key, members: members.collect::<Option<_>>()? };
-        (set.is_sensible() && layout.is_sensible()).then_some(Self {
-            revision,
-            set,
-            member,
-            salt,
-            was_reset,
-            layout,
-        })
+        (set.is_sensible() && layout.is_sensible()).then_some(Self { revision, set, member, salt, layout })
     }
 }
 

@@ -11,7 +11,12 @@ const COPY_BYTES: usize = PAGE_BYTES / 2;
 const HEADER_BYTES: usize = 32;
 pub const PAYLOAD_BYTES: usize = COPY_BYTES - HEADER_BYTES;
 /// The most pages in one write.
-pub const WRITE_PAGES_MAX: u32 = 32;
+pub const WRITE_PAGES_MAX: u32 = 128;
+
+/// The pages that a half may use after a checkpoint of this many, if it has them.
+pub fn page_limit(checkpoint_pages: u32) -> u32 {
+    checkpoint_pages.saturating_mul(4).saturating_add(256)
+}
 
 /// Names one use of a half. The number orders uses, and the nonce tells apart two attempts at one number.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

@@ -6,15 +6,15 @@ use std::io;
 use rustc_hash::FxHashMap;
 
 use super::change::{BlockFacts, Change, Decoded};
-use super::page::{Epoch, Page, WRITE_PAGES_MAX};
+use super::page::{Epoch, Page, WRITE_PAGES_MAX, page_limit};
 use crate::cache::bytes::Reader;
 use crate::cache::command::UnixSeconds;
 use crate::cache::dead::DeadSet;
 use crate::cache::layout::{FlashSlot, Geometry, PAGE_BYTES, RECORD_BYTES_MIN};
 use crate::device::Blocking;
 
-/// Pages in one read. A gap is checked for later pages at least this far past it.
-const WINDOW_PAGES: u32 = 2 * WRITE_PAGES_MAX;
+/// Pages in one read. That is more than a write, so it reaches past any that was torn.
+const WINDOW_PAGES: u32 = WRITE_PAGES_MAX + 32;
 
 /// The half that must not be overwritten first, and the highest epoch in either.
 #[derive(Clone, Copy, Debug, Default)]
@@ -94,9 +94,12 @@ fn pages<'a>(geometry: &Geometry, window: &'a [u8], first: u32) -> impl Iterator
 fn replay(geometry: &Geometry, disk: &mut Blocking<'_>, half: usize, epoch: Epoch) -> io::Result<Reading> {
     let mut state = State::default();
     let mut stream = Vec::new();
-    let mut gap = None;
+    let (mut gap, mut checkpoint_pages) = (None, 0);
     for first in (0..geometry.journal_pages).step_by(WINDOW_PAGES as usize) {
-        let last_window = gap.is_some();
+        // A gap is checked for later pages as far as the writer could have gone.
+        if gap.is_some_and(|gap| first > gap + WRITE_PAGES_MAX && first >= page_limit(checkpoint_pages)) {
+            break;
+        }
         let window = read_window(geometry, disk, half, first)?;
         for (page, index) in pages(geometry, &window, first).zip(first..) {
             match (page.filter(|page| page.epoch == epoch), gap) {
@@ -111,13 +114,13 @@ fn replay(geometry: &Geometry, disk: &mut Blocking<'_>, half: usize, epoch: Epoc
                 _ => {}
             }
         }
+        if !state.established {
+            checkpoint_pages = gap.unwrap_or(first + WINDOW_PAGES);
+        }
         let Some(used) = state.apply_stream(&stream, geometry) else {
             return Ok(Reading::Damaged("the journal holds a record that makes no sense".to_owned()));
         };
         stream.drain(..used);
-        if last_window {
-            break;
-        }
     }
     Ok(if state.established { Reading::Sound(state.finish()) } else { Reading::Blank })
 }

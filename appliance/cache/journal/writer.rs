@@ -3,14 +3,11 @@
 use std::rc::Rc;
 
 use super::change::Change;
-use super::page::{Epoch, PAYLOAD_BYTES, Page, WRITE_PAGES_MAX};
+use super::page::{Epoch, PAYLOAD_BYTES, Page, WRITE_PAGES_MAX, page_limit};
 use super::replay::Position;
 use crate::cache::command::UnixSeconds;
 use crate::cache::layout::{Geometry, PAGE_BYTES};
 use crate::device::{Allocator, Buffer};
-
-/// Pages of changes after the shortest checkpoint. Longer checkpoints are followed by more.
-const RUN_PAGES_MIN: u32 = 256;
 
 /// Counts changes and checkpoints.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -52,7 +49,10 @@ pub fn blank_page(out: &mut [u8], salt: u64, after: u64, now: UnixSeconds) -> u6
 }
 
 impl Journal {
-    pub const BUFFER_BYTES: usize = WRITE_PAGES_MAX as usize * PAGE_BYTES;
+    /// Long journals get long writes, because replies wait for the whole of a checkpoint.
+    pub fn buffer_bytes(geometry: &Geometry) -> usize {
+        (geometry.journal_pages / 64).clamp(16, WRITE_PAGES_MAX) as usize * PAGE_BYTES
+    }
 
     pub fn new(geometry: Geometry, recording: bool, allocator: Allocator) -> Option<Self> {
         Some(Self {
@@ -71,7 +71,7 @@ impl Journal {
             batch_end: Sequence(0),
             appended: Sequence(0),
             durable: Sequence(0),
-            buffer: Rc::new(allocator(Self::BUFFER_BYTES)?),
+            buffer: Rc::new(allocator(Self::buffer_bytes(&geometry))?),
             writing: false,
         })
     }
@@ -153,7 +153,7 @@ impl Journal {
             self.half = 1 - self.half;
         }
         let pages = state.len().div_ceil(PAYLOAD_BYTES) as u32;
-        self.page_limit = (4 * pages + RUN_PAGES_MIN).min(self.geometry.journal_pages);
+        self.page_limit = page_limit(pages).min(self.geometry.journal_pages);
         self.epoch = Epoch { number: self.epoch.number.saturating_add(1), nonce };
         (self.next_page, self.checkpoint_due, self.urgent) = (0, false, false);
         self.backlog.clear();
@@ -168,6 +168,12 @@ impl Journal {
         }
         if self.writing || self.batch.is_empty() {
             return None;
+        }
+        if self.batch_sent == self.batch.len() {
+            // The checkpoint is whole. Should it ever be lost, the older half must not be taken in its place.
+            Rc::get_mut(&mut self.buffer)?[..PAGE_BYTES].fill(0);
+            self.writing = true;
+            return Some((self.geometry.page_offset(1 - self.half, 0), PAGE_BYTES, Rc::clone(&self.buffer)));
         }
         let write_start = self.next_page;
         let pages = Rc::get_mut(&mut self.buffer)?.chunks_exact_mut(PAGE_BYTES);
@@ -188,10 +194,10 @@ impl Journal {
         if !succeeded {
             self.batch.clear();
             self.checkpoint_due = true;
-        } else if self.batch_sent == self.batch.len() {
+        } else if self.batch_sent == self.batch.len() && std::mem::replace(&mut self.established, true) {
             self.batch.clear();
-            self.batch.shrink_to(Self::BUFFER_BYTES);
-            (self.durable, self.established) = (self.durable.max(self.batch_end), true);
+            self.batch.shrink_to(self.buffer.len());
+            self.durable = self.durable.max(self.batch_end);
         }
     }
 }

@@ -2,9 +2,9 @@
 
 use super::Shard;
 use super::remove::Reason;
-use crate::cache::Now;
 use crate::cache::entry::{Address, Entry};
 use crate::cache::tier::{Cell, Ring};
+use crate::cache::{MemoryPlan, Now};
 use crate::policy::Worth;
 
 /// A poll's work, in bytes of records. Each record counts at least `RECORD_COST_MIN`.
@@ -12,10 +12,14 @@ pub const STEP_BYTES: usize = 128 << 10;
 pub const RECORD_COST_MIN: usize = 1024;
 
 impl Shard {
-    /// Pushes records out until the ring can take one more, or flash cannot take the next.
+    /// Pushes records out until the ring can take one more. It gives up if flash cannot take the next, or after
+    /// a segment's worth, and `demote_some` goes on from there.
     pub(super) fn make_tier_room(&mut self, ring: Ring, span: usize, now: Now) -> bool {
+        let mut bytes = 0;
         while !self.tier.fits(ring, span) {
-            if self.tier.next_to_leave().is_some_and(|address| !self.demote(address, now)) {
+            let Some(address) = self.tier.next_to_leave() else { continue };
+            bytes += self.tier.cell(address).room();
+            if bytes > MemoryPlan::segment_bytes(&self.geometry) || !self.demote(address, now) {
                 return false;
             }
         }

@@ -16,8 +16,8 @@ pub struct Drain<'a> {
     pub block: BlockId,
     /// Why objects that have not earned a rewrite go. `None` keeps them all.
     pub evicts: Option<Reason>,
-    /// The whole block, unless only its list was read.
-    pub values: Option<&'a [u8]>,
+    /// The whole block, or else why an object that is due for a rewrite is lost.
+    pub values: Result<&'a [u8], Reason>,
 }
 
 enum Setback {
@@ -27,8 +27,8 @@ enum Setback {
 }
 
 impl Drain<'_> {
-    fn bytes_of(&self, listed: Listing) -> Option<&[u8]> {
-        self.values?.get(listed.offset as usize..)
+    fn bytes_of(&self, listed: Listing) -> Result<&[u8], Reason> {
+        self.values?.get(listed.offset as usize..).ok_or(Reason::Corrupt)
     }
 }
 
@@ -103,18 +103,19 @@ impl Shard {
             && (block.has_lapsed(now.unix)
                 || drain
                     .bytes_of(listed)
+                    .ok()
                     .and_then(Record::parse)
                     .is_some_and(|record| record.is_expired(now.unix)));
         let object = ranked(listed.tag, entry, 0);
         let survives = self.pools[usize::from(block.pool)]
             .queue
             .survives(object, Place { block: drain.block, mark: entry.mark() });
-        let worth =
-            Worth { hits: entry.hits().max(drain.evicts.is_none().into()), bytes: object.bytes as usize };
+        let worth = Worth { hits: entry.hits(), bytes: object.bytes as usize };
         Err(Setback::Evict(match drain.evicts {
             _ if has_expired => Reason::Expired,
             Some(reason) if !survives => reason,
-            _ if !self.can_afford(worth) => Reason::WriteBudget,
+            // Compaction is not refused. It makes room for new objects, so they are the ones to pay for it.
+            Some(_) if !self.can_afford(worth) => Reason::WriteBudget,
             _ => return Ok(()),
         }))
     }
@@ -126,8 +127,7 @@ impl Shard {
         let stored = if entry.has(Entry::IN_MEMORY) {
             None
         } else {
-            // An object that had its first hit after the read was planned has no value here.
-            let bytes = drain.bytes_of(listed).ok_or(Setback::Evict(Reason::Capacity))?;
+            let bytes = drain.bytes_of(listed).map_err(Setback::Evict)?;
             Some(
                 self.geometry
                     .checked_record(bytes, generation, tag, self.hollow)

@@ -154,7 +154,7 @@ impl Shard {
         }
         let block = &mut self.blocks[id];
         (block.state, block.slot) = (State::Stored, Some(slot));
-        self.reclaimer.note_dead(block, self.geometry.block_bytes);
+        self.victims.note_dead(block, self.geometry.block_bytes);
         if let Some(buffer) = block.buffer.take() {
             self.blocks.release(buffer);
         }

@@ -179,7 +179,7 @@ impl Shard {
             }
             (Io::Reclaim { generation, slot }, Operation::Read(buffer)) => {
                 self.slots.end_read(slot);
-                self.victim_was_read(generation, buffer, filled);
+                self.victim_was_read(generation, slot, buffer, filled, now);
                 (IoKind::Other, is_too_many(&mut self.io.read_errors, succeeded, READ_ERRORS_MAX))
             }
             (Io::Block { id, generation, slot }, Operation::Write { buffer, .. }) => {

@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use super::{NEVER, Shard};
 use crate::cache::command::UnixSeconds;
-use crate::cache::journal::Change;
+use crate::cache::journal::{BLOCK_RECORD_BYTES, Change};
 use crate::cache::{Fence, Now, Recovery};
 
 /// A record that is only in memory gets a flash copy after one to two of these without a write.
@@ -48,7 +48,7 @@ impl Shard {
             return;
         }
         self.govern();
-        self.reclaimer.worth_a_look |= self.blocks.any_expiring;
+        self.review_fullness(now.unix);
         if !self.journal.is_recording() || self.stopping.is_some() {
             return;
         }
@@ -68,7 +68,8 @@ impl Shard {
     /// Without a running journal, only the last checkpoint names any data: a crash leaves an empty cache.
     pub(super) fn checkpoint(&mut self) {
         let is_last = self.stopping == Some(Stopping::Checkpointing);
-        let mut state = Vec::new();
+        let mut state =
+            Vec::with_capacity(self.geometry.slots as usize * BLOCK_RECORD_BYTES + self.governor.dead_bytes);
         self.slots.retired().iter().for_each(|&slot| Change::Retire(slot).encode(&mut state));
         if self.journal.is_recording() || is_last {
             Change::CasLimit(self.cas.limit(is_last)).encode(&mut state);
@@ -151,7 +152,7 @@ impl Shard {
 
     pub(super) fn go_on_stopping(&mut self) -> bool {
         let saves = self.keeps_data() && self.failure.is_none();
-        let is_quiet = self.reclaimer.is_idle() && self.sealed.is_empty() && self.io.is_idle();
+        let is_quiet = self.reclaiming.is_none() && self.sealed.is_empty() && self.io.is_idle();
         self.stopping = Some(match self.stopping {
             Some(Stopping::Stopped) => return false,
             // A failed device has had its one try at being marked once the journal is released.

@@ -11,7 +11,7 @@
 //! | `write`, `remove`, `hits` | Objects coming, going and being used |
 //! | `demote` | Records leaving the memory tier |
 //! | `flash` | Blocks being filled and written |
-//! | `reclaim`, `drain` | Which block goes next, and what becomes of its objects |
+//! | `victim`, `reclaim`, `drain` | Which block goes next, how it leaves, and what becomes of its objects |
 //! | `govern` | Sharing memory between the index and the tier |
 //! | `io`, `failure` | The device's work, and life without the device |
 //! | `recover`, `lifecycle` | Start-up; checkpoints, flushing and stopping |
@@ -31,6 +31,7 @@ mod reclaim;
 mod recover;
 mod remove;
 mod resolve;
+mod victim;
 mod write;
 
 use std::collections::VecDeque;
@@ -94,7 +95,8 @@ pub struct Shard {
     budget: Option<Budget>,
     read_buffers: ReadBuffers,
     io: io::InFlight,
-    reclaimer: reclaim::Reclaimer,
+    victims: victim::Victims,
+    reclaiming: Option<reclaim::Reclaim>,
     governor: govern::Governor,
     /// Sealed blocks that wait for a slot.
     sealed: VecDeque<BlockId>,
@@ -160,7 +162,8 @@ impl Shard {
             budget: budget.map(|rate| Budget::new(rate, 2 * geometry.block_bytes)),
             read_buffers: ReadBuffers::new(allocator, memory.read_buffer_bytes),
             io: io::InFlight::default(),
-            reclaimer: reclaim::Reclaimer::default(),
+            victims: victim::Victims::default(),
+            reclaiming: None,
             governor,
             sealed: VecDeque::new(),
             generation: random.u64(..),

@@ -63,9 +63,9 @@ impl Shard {
             None => self.resume_cas_blindly(now),
         }
         if let Some(reason) = self.reason_to_discard(&logged, now) {
-            (logged.blocks, logged.flush_at, discarded) = (Vec::new(), None, Some(reason));
+            (logged.blocks, discarded) = (Vec::new(), Some(reason));
         }
-        self.flush_at = logged.flush_at.unwrap_or(NEVER);
+        self.flush_at = logged.flush_at.filter(|&at| at > now.unix).unwrap_or(NEVER);
         let loaded = self.load_blocks(disk, &mut logged.blocks, progress)?;
         let taken = self.blocks.iter().filter_map(|(_, block)| block.slot);
         let retired = if logged.retired.len() > self.geometry.slots as usize / 2 {
@@ -127,6 +127,7 @@ impl Shard {
         if !self.index.reset(objects) {
             return Err(RecoveryError::IndexTooSmall { objects, capacity: self.index.capacity() });
         }
+        self.govern();
         let range = |block: &LoggedBlock| {
             let (start, len) = self.geometry.list_sectors(block.facts.records);
             (self.geometry.slot_offset(block.slot) + start as u64, len)
@@ -202,7 +203,7 @@ impl Shard {
         block.dead.compact(self.geometry.block_bytes, block.facts.shortest);
         self.governor.dead_bytes += block.dead.memory_bytes();
         self.blocks.any_expiring |= logged.facts.expires_last != 0;
-        self.reclaimer.worth_a_look = true;
+        self.victims.worth_a_look = true;
         pool.queue.seal(id);
         pool.blocks += 1;
     }

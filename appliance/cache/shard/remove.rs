@@ -106,7 +106,7 @@ impl Shard {
             block.dead.compact(self.geometry.block_bytes, block.facts.shortest);
         }
         self.governor.dead_bytes += block.dead.memory_bytes();
-        self.reclaimer.note_dead(block, self.geometry.block_bytes);
+        self.victims.note_dead(block, self.geometry.block_bytes);
         if let Some(slot) = block.slot.filter(|_| block.is_journalled() && self.journal.is_recording()) {
             let sequence = self.journal.append(&Change::Kill { slot, offset });
             if guard {

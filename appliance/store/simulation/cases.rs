@@ -6,7 +6,7 @@ use super::rig::{Boot, Clock, Rig};
 use crate::cache::command::{Command, Status};
 use crate::cache::layout::PAGE_BYTES;
 use crate::cache::{
-    Action, CacheSettings, Fence, Insertion, Lease, PolicyKind, QueueKind, Request, Strategy, Token,
+    Action, CacheSettings, Fence, Insertion, Lease, PolicyKind, QueueKind, Recovery, Request, Strategy, Token,
 };
 use crate::device::simulated::{Health, SimulatedDevice};
 use crate::store::inspect::inspect_open;
@@ -107,8 +107,9 @@ impl Bench {
         }
     }
 
-    /// The offset of a page in the half that a first run uses.
-    fn journal_page(&mut self, page: u32) -> usize {
+    /// A first run uses the second half, and makes one more write to void the first.
+    fn last_journal_page(&mut self) -> usize {
+        let page = self.rig().stats().device.journal_writes as u32 - 2;
         self.rig().store.shards[0].geometry.page_offset(1, page) as usize
     }
 }
@@ -164,8 +165,7 @@ fn a_flipped_bit_in_the_last_journal_page_loses_no_delete() {
     let mut bench = Bench::new();
     bench.fill(0..20);
     bench.run(0, DELETE, &[]);
-    let last = bench.rig().stats().device.journal_writes as u32 - 1;
-    let offset = bench.journal_page(last);
+    let offset = bench.last_journal_page();
     bench.device.with_bytes(|bytes| bytes[offset + 33] ^= 1);
     bench.restart().unwrap();
     assert_eq!(bench.present(0..14), Vec::from_iter(1..14));
@@ -176,8 +176,7 @@ fn a_journal_with_a_page_missing_is_not_trusted_at_all() {
     let mut bench = Bench::new();
     bench.fill(0..20);
     bench.run(0, DELETE, &[]);
-    let page = bench.rig().stats().device.journal_writes as u32 - 1;
-    let offset = bench.journal_page(page);
+    let offset = bench.last_journal_page();
     bench.run(1, DELETE, &[]);
     bench.crash();
     bench.device.with_bytes(|bytes| bytes[offset..offset + PAGE_BYTES].fill(0));
@@ -286,4 +285,42 @@ fn a_fill_loses_to_a_delete_that_came_during_the_fetch() {
     let second = bench.run(1, Action::Lease, &[]).lease;
     assert_eq!(bench.run(1, fill(first), VALUE).status, Status::NotStored);
     assert_eq!(bench.run(1, fill(second), VALUE).status, Status::Ok);
+}
+
+#[test]
+fn losing_the_only_page_of_the_journal_does_not_bring_back_the_run_before() {
+    let mut bench = Bench::new();
+    bench.boot.settings.cache.recovery = Recovery::Clean;
+    bench.fill(0..20);
+    bench.restart().unwrap();
+    assert_eq!(bench.present(0..14).len(), 14);
+    bench.run(0, DELETE, &[]);
+    let offset = bench.rig().store.shards[0].geometry.page_offset(0, 0) as usize;
+    bench.device.with_bytes(|bytes| bytes[offset..offset + PAGE_BYTES].fill(0));
+    bench.restart().unwrap();
+    assert_eq!(bench.present(0..20).len(), 0);
+}
+
+#[test]
+fn a_cache_that_has_emptied_admits_everything_again() {
+    let mut bench = Bench::new();
+    bench.boot.settings.cache.strategy = Strategy::default();
+    bench.restart().unwrap();
+    (0..4000).for_each(|key| _ = bench.run(key, SET, &VALUE[..200]));
+    assert!(bench.rig().stats().evictions.capacity > 0);
+    (0..4000).for_each(|key| _ = bench.run(key, DELETE, &[]));
+    bench.idle(2);
+    bench.fill(0..400);
+    assert_eq!(bench.present(0..400).len(), 400);
+}
+
+#[test]
+fn dead_records_that_outgrow_their_memory_are_compacted_away() {
+    let mut bench = Bench::new();
+    bench.boot.index_bytes = 24 << 10;
+    bench.restart().unwrap();
+    (0..1100).for_each(|key| _ = bench.run(key, SET, &VALUE[..if key % 2 == 0 { 1 } else { 1000 }]));
+    (0..1100).step_by(2).for_each(|key| _ = bench.run(key, DELETE, &[]));
+    assert_eq!(bench.present(0..1100).len(), 550);
+    assert!(bench.rig().stats().device.rewritten_bytes > 0);
 }

@@ -45,12 +45,11 @@ struct World {
     devices: Vec<SimulatedDevice>,
     /// Two flips in one page of the journal could defeat its two copies.
     flipped_pages: HashSet<(usize, usize)>,
-    /// Stands in for the server's state folder, once a device has been made to fail.
     state_dir: Option<tempfile::TempDir>,
     noise: Vec<u8>,
     clock: Clock,
     model: Model,
-    /// Losses that the cache has owned up to, or that it may have suffered without knowing.
+    /// Losses that the cache has owned up to.
     excused: u64,
     /// A delayed flush that was acknowledged.
     flush_at: Option<u32>,
@@ -76,7 +75,7 @@ pub fn simulate(seed: u64) -> Coverage {
     let mut world = World {
         devices: scenario.device_bytes.iter().enumerate().map(device).collect(),
         model: Model { keys: vec![Key::default(); scenario.keys], ..Model::default() },
-        state_dir: scenario.faulty.then(folder),
+        state_dir: (scenario.faulty || scenario.device_bytes.len() > 1).then(folder),
         random,
         scenario,
         flipped_pages: HashSet::new(),
@@ -88,9 +87,12 @@ pub fn simulate(seed: u64) -> Coverage {
     };
     let mut was_orderly = false;
     for number in 0..world.random.usize(2..6) {
-        let (rig, boot) = world.start(number == 0);
+        let (rig, boot, is_plain) = world.start(number == 0);
         let mut run = Run { world: &mut world, rig, pending: Slab::new() };
-        run.look_at_every_key(was_orderly && boot.settings.cache.downtime_seconds_max.is_none(), &boot);
+        run.look_at_every_key(
+            was_orderly && is_plain && boot.settings.cache.downtime_seconds_max.is_none(),
+            &boot,
+        );
         if run.world.random.bool() {
             run.fill();
         }
@@ -103,8 +105,9 @@ pub fn simulate(seed: u64) -> Coverage {
 }
 
 impl World {
-    /// Starts the store, perhaps after some starts that a power cut or an error ends.
-    fn start(&mut self, format: bool) -> (Rig, Boot) {
+    /// Starts the store, perhaps after some starts that a power cut or an error ends. Says whether it was the
+    /// first attempt and found every device as it was left.
+    fn start(&mut self, format: bool) -> (Rig, Boot, bool) {
         for attempt in 0.. {
             let mut boot = self.scenario.boot(&mut self.random);
             boot.settings.format = format;
@@ -116,16 +119,18 @@ impl World {
                 let operations_left = is_cut.then(|| self.random.u32(1..40));
                 device.set_faults(|old| *old = Faults { operations_left, ..faults });
             }
-            let given = if !format && self.random.u8(..8) == 0 { 1 } else { self.devices.len() };
+            let choices: &[&[usize]] = match self.devices.len() {
+                1 => &[&[0]],
+                _ if format => &[&[0, 1]],
+                _ => &[&[0, 1], &[1, 0], &[0, 1], &[0, 2], &[0, 2], &[0], &[1]],
+            };
+            let given: Vec<_> =
+                pick(&mut self.random, choices).iter().map(|&at| self.devices[at].clone()).collect();
             if boot.settings.cache.recovery == Recovery::Off {
                 self.model.cas_issued.clear();
             }
-            match Rig::start(&self.devices[..given], &boot, &self.clock) {
-                Ok(rig) if !is_cut => {
-                    self.excused +=
-                        if attempt > 0 || given < self.devices.len() { u64::from(u32::MAX) } else { 0 };
-                    return (rig, boot);
-                }
+            match Rig::start(&given, &boot, &self.clock) {
+                Ok(rig) if !is_cut => return (rig, boot, attempt == 0 && self.devices.len() == 1),
                 Ok(_) => {}
                 Err(error) => assert!(attempt < 4, "cannot start: {error}"),
             }
@@ -338,12 +343,13 @@ impl Run<'_> {
         let (stats, Self { world, rig, .. }) = (self.rig.stats(), self);
         let counted =
             stats.evictions.list().iter().map(|(_, _, count)| count).sum::<u64>() - stats.evictions.flushed;
-        world.excused += counted + if world.scenario.colliding { u64::from(u32::MAX) } else { 0 };
-        assert!(
-            world.model.losses <= world.excused,
-            "{} values went missing uncounted",
-            world.model.losses - world.excused
-        );
+        world.excused += counted;
+        let uncounted = world.model.losses.saturating_sub(world.excused);
+        // A set cannot tell another key's flash copy from an older value of its own.
+        assert!(uncounted == 0 || world.scenario.colliding, "{uncounted} values went missing uncounted");
+        if !is_orderly {
+            (world.model.losses, world.excused) = (0, 0);
+        }
         let is_whole = rig.store.devices().iter().all(|device| device.failure.is_none());
         drop(rig);
         world.devices.iter().for_each(SimulatedDevice::cut_power);

@@ -13,6 +13,7 @@ pub const VALUE_BYTES_MAX: usize = 20_000;
 
 #[derive(Clone, Debug)]
 pub struct Scenario {
+    /// One device, or two and a spare for the second.
     pub device_bytes: Vec<usize>,
     shards: usize,
     block_bytes: usize,
@@ -51,7 +52,7 @@ impl Scenario {
         let (keys, value_bytes) =
             pick(random, &[(12, 3000), (150, 1900), (250, 3800), (250, 6000), (450, 1900), (700, 100)]);
         Self {
-            device_bytes: (0..devices).map(|_| shard_bytes(random) * shards / devices).collect(),
+            device_bytes: (0..2 * devices - 1).map(|_| shard_bytes(random) * shards / devices).collect(),
             shards,
             block_bytes,
             tier_bytes: block_bytes * pick(random, &[4, 4, 10]),

@@ -1,0 +1,97 @@
+//! One member of the set while the server runs: its device, and whether that has failed.
+
+use std::path::PathBuf;
+use std::sync::{Arc, OnceLock};
+
+use serde::Serialize;
+
+use super::superblock::Superblock;
+use super::{StoreSettings, notes};
+use crate::device::Device;
+
+#[derive(Clone, Debug, Serialize)]
+pub struct DeviceSummary {
+    pub name: String,
+    pub driver: &'static str,
+    pub bytes: u64,
+    pub shards: usize,
+    pub block_bytes: usize,
+    pub formatted_now: bool,
+    /// Why the device is out of use.
+    pub failure: Option<String>,
+}
+
+/// A member of the set.
+pub(super) struct Drive {
+    /// Absent if the device was not given.
+    pub device: Option<Arc<dyn Device>>,
+    pub summary: DeviceSummary,
+    /// No CAS value has been issued for its keys.
+    pub is_new: bool,
+    pub failure: OnceLock<String>,
+    /// The file whose presence says not to trust the device.
+    marker: Option<PathBuf>,
+}
+
+pub fn marker(settings: &StoreSettings, superblock: &Superblock) -> Option<PathBuf> {
+    Some(notes::failure_path(settings.state_dir.as_ref()?, superblock))
+}
+
+impl Drive {
+    /// Notes the failure where the next start will see it, in case the device itself cannot be told. Other
+    /// workers learn of it only afterwards, so none acknowledges a write before the note is durable.
+    pub fn note_failure(&self, reason: &str) {
+        self.failure.get_or_init(|| {
+            tracing::error!("{}: {reason}; its keys are now served from memory only", self.summary.name);
+            if let Some(marker) = &self.marker
+                && let Err(error) = notes::write_durably(marker, reason)
+            {
+                tracing::error!(
+                    "{}: {error}; start with --format unless the device recovers",
+                    marker.display()
+                );
+            }
+            reason.to_owned()
+        });
+    }
+
+    pub fn present(
+        device: &Arc<dyn Device>,
+        superblock: &Superblock,
+        formatted_now: bool,
+        settings: &StoreSettings,
+    ) -> Self {
+        let info = device.info();
+        let summary = DeviceSummary {
+            name: info.name.clone(),
+            driver: info.driver,
+            bytes: info.bytes,
+            shards: superblock.shards() as usize,
+            block_bytes: superblock.layout.block_bytes as usize,
+            formatted_now,
+            failure: None,
+        };
+        let marker = marker(settings, superblock).filter(|_| !info.volatile);
+        Self {
+            device: Some(Arc::clone(device)),
+            summary,
+            is_new: formatted_now && superblock.set.members[superblock.member].epoch == 0,
+            failure: OnceLock::new(),
+            marker,
+        }
+    }
+
+    pub fn missing(number: usize, members: usize, shards: u32) -> Self {
+        let name = format!("device {} of {members}", number + 1);
+        let summary = DeviceSummary {
+            name,
+            driver: "none",
+            bytes: 0,
+            shards: shards as usize,
+            block_bytes: 0,
+            formatted_now: false,
+            failure: None,
+        };
+        Self { device: None, summary, is_new: false, failure: OnceLock::new(), marker: None }
+    }
+}

@@ -1,0 +1,51 @@
+//! What a start must know that the devices themselves may be unable to say, kept in the state folder.
+
+use std::fs::{self, File};
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+
+use super::superblock::{Set, Superblock};
+
+/// Creates or replaces a file so that it survives a power cut.
+pub fn write_durably(path: &Path, text: &str) -> io::Result<()> {
+    let folder = path.parent().unwrap_or(Path::new("."));
+    let draft = path.with_extension("new");
+    fs::create_dir_all(folder)?;
+    let mut file = File::create(&draft)?;
+    file.write_all(text.as_bytes())?;
+    file.sync_all()?;
+    fs::rename(draft, path)?;
+    File::open(folder)?.sync_all()
+}
+
+/// The file whose presence says that the device failed while it held these contents.
+pub fn failure_path(folder: &Path, superblock: &Superblock) -> PathBuf {
+    folder.join(format!("failed-{:016x}-{:016x}", superblock.set.id, superblock.salt))
+}
+
+fn epochs_path(folder: &Path, set: &Set) -> PathBuf {
+    folder.join(format!("epochs-{:016x}", set.id))
+}
+
+/// Raises the members' epochs to those of the last start, which may have had none of today's devices.
+pub fn recall_epochs(folder: &Path, set: &mut Set) {
+    let text = fs::read_to_string(epochs_path(folder, set)).unwrap_or_default();
+    for (member, epoch) in set.members.iter_mut().zip(text.split_whitespace()) {
+        member.epoch = member.epoch.max(epoch.parse().unwrap_or(0));
+    }
+}
+
+/// Writes nothing for a set that has never run without a member.
+pub fn keep_epochs(folder: &Path, set: &Set) {
+    let path = epochs_path(folder, set);
+    let text: String = set.members.iter().map(|member| format!("{}\n", member.epoch)).collect();
+    if set.members.iter().any(|member| member.epoch > 0)
+        && fs::read_to_string(&path).ok().as_ref() != Some(&text)
+        && let Err(error) = write_durably(&path, &text)
+    {
+        tracing::warn!(
+            "{}: {error}; use --format before starting with none of today's devices",
+            path.display()
+        );
+    }
+}
