@@ -15,6 +15,7 @@ use crate::cache::command::{Command, Store, StoreMode};
 use crate::cache::layout::PAGE_BYTES;
 use crate::cache::{Action, CacheStats, Fence, KeyHash, Outcome, Recovery, Request, Token};
 use crate::device::simulated::{Faults, Health, SimulatedDevice};
+use crate::store::superblock::{HEAD_BYTES, Head};
 
 const PENDING_MAX: usize = 48;
 const POLLS_MAX: usize = 100_000;
@@ -118,6 +119,14 @@ impl World {
                     if attempt < 4 { self.scenario.faults(&mut self.random) } else { Faults::default() };
                 let operations_left = is_cut.then(|| self.random.u32(1..40));
                 device.set_faults(|old| *old = Faults { operations_left, ..faults });
+            }
+            // A spare whose first superblock was torn is refused as foreign, until someone wipes it.
+            if let Some(spare) = self.devices.get(2) {
+                spare.with_bytes(|bytes| {
+                    if !matches!(Head::parse(&bytes[..HEAD_BYTES]), Head::Ours(_)) {
+                        bytes.fill(0);
+                    }
+                });
             }
             let choices: &[&[usize]] = match self.devices.len() {
                 1 => &[&[0]],

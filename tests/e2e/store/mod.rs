@@ -5,6 +5,7 @@ mod burst;
 mod commands;
 mod crashes;
 mod devices;
+mod format;
 mod model;
 mod pools;
 mod restarts;

@@ -1,0 +1,47 @@
+//! Devices that earlier releases wrote, and one from a release to come.
+
+use super::*;
+
+/// Written by the server with `-t 2 --set block_size=8K` and a pool `p:`, and ended by `kill -9`. It was sent
+/// `p:N` and `k:N` for N below 60, with flags N, 20 × N bytes of the letter N % 26, and an expiry in 2037 for
+/// odd N; `long`, of 9,000 bytes; an overwrite of `k:0`; and, after filler and a restart, deletes of every fifth.
+const FORMAT_1: &[u8] = include_bytes!("../../fixtures/format-1.img");
+const EXPIRY_2037: u64 = 2_114_380_800;
+
+fn with_image(image: &[u8]) -> Setup {
+    Server::setup().write("flash", image).devices(&["flash"])
+}
+
+#[test]
+fn a_device_of_format_1_opens_whole() {
+    let setup = with_image(FORMAT_1);
+    run(ripcache(setup.directory()).args(["inspect", "flash"])).success();
+    let server = setup.start();
+    let mut client = server.text();
+    let now = std::time::UNIX_EPOCH.elapsed().unwrap().as_secs();
+    for (key, number) in (1..60).flat_map(|number| ["p", "k"].map(|prefix| (format!("{prefix}:{number}"), number))) {
+        let value = (number % 5 != 0).then(|| vec![b'a' + number as u8 % 26; 20 * number]);
+        assert_eq!(client.get(&key), value, "{key}");
+        if value.is_some() {
+            let line = client.call(&format!("mg {key} f t"));
+            let seconds: i64 = line.strip_prefix(&format!("HD f{number} t")).expect(&line).parse().unwrap();
+            let expected = if number % 2 == 1 { (EXPIRY_2037 - now) as i64 } else { -1 };
+            assert!((seconds - expected).abs() < if expected < 0 { 1 } else { 600 }, "{key}: {line}");
+        }
+    }
+    assert_eq!(client.get("long"), Some((0..9000).map(|at| (at % 251) as u8).collect()));
+    assert_eq!(client.get("k:0"), Some(b"second".to_vec()));
+}
+
+#[test]
+fn a_newer_format_is_refused_and_left_untouched() {
+    let mut image = FORMAT_1.to_vec();
+    for page in image[..8192].chunks_mut(4096) {
+        page[8..16].copy_from_slice(&2_u64.to_le_bytes());
+        let sum = crc32fast::hash(page);
+        page[12..16].copy_from_slice(&sum.to_le_bytes());
+    }
+    let setup = with_image(&image);
+    assert!(setup.refused().contains("format version 2"));
+    assert!(std::fs::read(setup.path("flash")).unwrap() == image);
+}
