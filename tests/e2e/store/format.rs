@@ -2,7 +2,7 @@
 
 use super::*;
 
-/// Written by the server with `-t 2 --set block_size=8K` and a pool `p:`, and ended by `kill -9`. It was sent
+/// Written by the server with 2 shards, 8 KiB blocks and a pool `p:`, and ended by `kill -9`. It was sent
 /// `p:N` and `k:N` for N below 60, with flags N, 20 × N bytes of the letter N % 26, and an expiry in 2037 for
 /// odd N; `long`, of 9,000 bytes; an overwrite of `k:0`; and, after filler and a restart, deletes of every fifth.
 const FORMAT_1: &[u8] = include_bytes!("../../fixtures/format-1.img");
@@ -19,7 +19,9 @@ fn a_device_of_format_1_opens_whole() {
     let server = setup.start();
     let mut client = server.text();
     let now = std::time::UNIX_EPOCH.elapsed().unwrap().as_secs();
-    for (key, number) in (1..60).flat_map(|number| ["p", "k"].map(|prefix| (format!("{prefix}:{number}"), number))) {
+    for (key, number) in
+        (1..60).flat_map(|number| ["p", "k"].map(|prefix| (format!("{prefix}:{number}"), number)))
+    {
         let value = (number % 5 != 0).then(|| vec![b'a' + number as u8 % 26; 20 * number]);
         assert_eq!(client.get(&key), value, "{key}");
         if value.is_some() {
