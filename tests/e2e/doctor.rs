@@ -35,7 +35,7 @@ fn each_fault_is_named_with_a_fix() {
         (&["--set", "cache.polcy=lru"], "cache.policy"),
         (&["--cores", "1000"], "core 1000 is not available"),
         (&["-m", "8"], "too little"),
-        (&["-m", "60T"], "60 TiB needed"),
+        (&["-m", "15T"], "15 TiB needed"),
         (&["--device", "flash:1000T"], "1000 TiB needed"),
         (&["--device", "absent/flash:1G"], "cannot make a file in absent"),
         (&["--device", "letter:1G"], "another size"),
