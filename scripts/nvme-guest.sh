@@ -75,7 +75,7 @@ is_ready() {
 start() {
   device=$1
   shift
-  ripcache -m $memory_mib -t 2 --device "$device" "$@" >>/log-server 2>&1 &
+  ripcache -m $memory_mib -t 2 --set device_timeout=2m --device "$device" "$@" >>/log-server 2>&1 &
   server=$!
   eventually is_ready
 }

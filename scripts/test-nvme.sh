@@ -2,7 +2,9 @@
 # Tests SPDK's NVMe driver with no drive: boots a QEMU guest with two emulated ones, of 512-byte and 4 KiB
 # sectors, cuts its power, and boots it again. nvme-guest.sh holds the checks that run inside.
 # It needs qemu-system-x86, busybox-static, cpio and kmod, and changes nothing outside target/.
+# Given a folder, it tests the ripcache and ripcache-bench there and builds nothing.
 set -euo pipefail
+programs=${1:+$(realpath "$1")}
 cd "$(dirname "$0")/.."
 PATH=$PATH:/usr/sbin:/sbin
 
@@ -10,6 +12,9 @@ target=${CARGO_TARGET_DIR:-$PWD/target}
 kernel=$target/guest-kernel
 modules=(vfio-pci vfio_iommu_type1 nvme ext4)
 boot_seconds_max=600
+kernel_options="console=ttyS0 quiet panic=-1 intel_iommu=on mitigations=off cryptomgr.notests"
+# On a busy machine the guest's clock stutters, which the kernel would take for a fault.
+kernel_options+=" no_timer_check nowatchdog tsc=reliable"
 qemu_id=
 
 fail() {
@@ -45,7 +50,7 @@ fetch_kernel() {
 make_initramfs() {
   local root=$work/root program
   mkdir -p "$root"/{bin,modules}
-  for program in "$target"/debug/{ripcache,ripcache-bench} "$(command -v busybox)" "$(command -v perl)"; do
+  for program in "$programs"/{ripcache,ripcache-bench} "$(command -v busybox)" "$(command -v perl)"; do
     strip -o "$root/bin/${program##*/}" "$program"
     { ldd "$program" 2>/dev/null || true; } | awk '{ for (i = 1; i <= NF; i++) if ($i ~ /^\//) print $i }' |
       xargs --no-run-if-empty cp --dereference --parents --target-directory "$root"
@@ -70,7 +75,7 @@ boot() {
     -device intel-iommu,intremap=on,aw-bits=48 "${drives[@]}" \
     -trace pci_nvme_flush_ns -D "$work/trace-$stage" \
     -kernel "$kernel/vmlinuz" -initrd "$work/initramfs" \
-    -append "console=ttyS0 quiet panic=-1 intel_iommu=on mitigations=off cryptomgr.notests stage=$stage" </dev/null)
+    -append "$kernel_options stage=$stage" </dev/null)
   qemu_id=$!
   local deadline=$((SECONDS + boot_seconds_max))
   while ((SECONDS < deadline)) && IFS= read -r -t $((deadline - SECONDS)) -u "$console" line; do
@@ -101,8 +106,12 @@ for tool in qemu-system-x86_64 busybox cpio depmod perl strip; do
 done
 [[ $(uname -m) == x86_64 ]] || fail "the guest runs this machine's programs, so it must be x86-64"
 
-# With --tests, the build is the one that `cargo test` has already made.
-cargo build --locked --workspace --features ripcache/spdk --bins --tests
+if [[ ! $programs ]]; then
+  # With --tests, the build is the one that `cargo test` has already made.
+  cargo build --locked --workspace --features ripcache/spdk --bins --tests
+  programs=$target/debug
+fi
+mkdir -p "$target"
 work=$(mktemp -d "$target/test-nvme.XXXXXX")
 trap 'cut_power; rm -rf "$work"' EXIT
 [[ -e $kernel/vmlinuz ]] || fetch_kernel
