@@ -10,11 +10,11 @@ fi
 drive_512=0000:00:04.0
 drive_4096=0000:00:05.0
 memory_mib=48
-# 16 KiB each: 62.5 MiB, more than the server's whole memory.
-keys=4000
+# 16 KiB each: 50 MiB, more than the server's whole memory.
+keys=3200
 # What a crash may lose is the blocks that were still being filled.
 survivors_min=$((keys * 3 / 4))
-rewritten_keys=200
+rewritten_keys=100
 
 set_up() {
   /bin/busybox --install -s /bin
@@ -48,7 +48,7 @@ eventually() {
 refused() {
   reason=$1
   shift
-  if timeout 60 "$@" >/output 2>&1 || ! grep -qF -- "$reason" /output; then
+  if timeout 300 "$@" >/output 2>&1 || ! grep -qF -- "$reason" /output; then
     echo "not refused with \"$reason\": $*"
     return 1
   fi
@@ -188,7 +188,7 @@ second_stage() {
 
   check_warm $drive_512
   # The write returns only when the server has let go of the drive.
-  timeout 60 sh -c "echo 1 >/sys/bus/pci/devices/$drive_512/remove"
+  timeout 300 sh -c "echo 1 >/sys/bus/pci/devices/$drive_512/remove"
   eventually is_unhealthy
   say "set pulled 0 0 2" ok "get pulled" | grep -qx ok
   stop

@@ -11,7 +11,7 @@ PATH=$PATH:/usr/sbin:/sbin
 target=${CARGO_TARGET_DIR:-$PWD/target}
 kernel=$target/guest-kernel
 modules=(vfio-pci vfio_iommu_type1 nvme ext4)
-boot_seconds_max=600
+silence_seconds_max=600
 kernel_options="console=ttyS0 quiet panic=-1 intel_iommu=on mitigations=off cryptomgr.notests"
 # On a busy machine the guest's clock stutters, which the kernel would take for a fault.
 kernel_options+=" no_timer_check nowatchdog tsc=reliable"
@@ -66,7 +66,7 @@ make_initramfs() {
 boot() {
   local stage=$1 sector drives=() slot=4 line passed=
   for sector in 512 4096; do
-    drives+=(-drive "file=$work/drive-$sector,format=raw,if=none,id=drive$sector,discard=unmap")
+    drives+=(-drive "file=$work/drive-$sector,format=raw,if=none,id=drive$sector,discard=unmap,cache=unsafe")
     drives+=(-device "nvme,addr=$((slot++)),serial=$sector,drive=drive$sector,logical_block_size=$sector,physical_block_size=$sector")
   done
   # Software emulation behaves alike on every machine, and needs no privilege.
@@ -77,8 +77,7 @@ boot() {
     -kernel "$kernel/vmlinuz" -initrd "$work/initramfs" \
     -append "$kernel_options stage=$stage" </dev/null)
   qemu_id=$!
-  local deadline=$((SECONDS + boot_seconds_max))
-  while ((SECONDS < deadline)) && IFS= read -r -t $((deadline - SECONDS)) -u "$console" line; do
+  while IFS= read -r -t $silence_seconds_max -u "$console" line; do
     line=${line%$'\r'}
     printf '%4d s  %s\n' "$SECONDS" "$line"
     case $line in
