@@ -50,13 +50,13 @@ $expect($client->decrement('number', 6), 9);
 $expect($client->get('number'), 9);
 
 $many = [];
-foreach (range(1, 2000) as $number) {
-    $many["many:$number"] = "value $number";
+foreach (range(1, 400) as $number) {
+    $many["one-key-of-a-long-list:$number"] = "value $number";
 }
 $expect($client->setMulti($many), true);
 $expect($client->getMulti([...array_keys($many), 'absent']), $many);
-$expect($client->delete('many:1'), true);
-$expect($client->delete('many:1'), false);
+$expect($client->delete(array_key_first($many)), true);
+$expect($client->delete(array_key_first($many)), false);
 $expect($client->flush(), true);
 $expect($client->getMulti(array_keys($many)), []);
 

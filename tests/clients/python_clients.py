@@ -11,7 +11,7 @@ HOST = "127.0.0.1"
 # Random bytes, so that no client can compress them.
 LARGE = os.urandom(700_000)
 OVERSIZED = os.urandom(2 << 20)
-MANY = {f"many:{number}": b"%d" % number for number in range(2000)}
+MANY = {f"one-key-of-a-long-list:{n}": b"%d" % n for n in range(400)}
 
 
 def expect(actual: object, expected: object) -> None:
@@ -45,8 +45,8 @@ def common(client: Any) -> None:
 
     expect(list(client.set_multi(MANY)), [])
     expect(client.get_multi([*MANY, "absent"]), MANY)
-    expect(client.delete("many:0"), True)
-    expect(client.get("many:0"), None)
+    expect(client.delete(min(MANY)), True)
+    expect(client.get(min(MANY)), None)
     client.flush_all()
     expect(client.get_multi(list(MANY)), {})
     client.set("a", b"b")

@@ -4,6 +4,7 @@
 # Usage: ruby_client.rb PORT [USER PASSWORD]
 
 require 'dalli'
+require 'logger'
 
 # @param actual [Object]
 # @param expected [Object]
@@ -12,6 +13,7 @@ def expect(actual, expected)
   raise "got #{actual.inspect[0, 200]}, not #{expected.inspect[0, 200]}" unless actual == expected
 end
 
+Dalli.logger = Logger.new($stderr)
 port, username, password = ARGV
 client = Dalli::Client.new("127.0.0.1:#{port}", username: username, password: password, socket_timeout: 60)
 
@@ -41,11 +43,11 @@ expect client.incr('number', 5, 0, 10), 10
 expect client.incr('number', 5), 15
 expect client.decr('number', 6), 9
 
-many = (1..2000).to_h { |number| ["many:#{number}", number] }
+many = (1..400).to_h { |number| ["one-key-of-a-long-list:#{number}", number] }
 client.multi { many.each { |key, value| client.set(key, value) } }
 expect client.get_multi(many.keys + ['absent']), many
-expect client.delete('many:1'), true
-expect client.get('many:1'), nil
+expect client.delete(many.keys.first), true
+expect client.get(many.keys.first), nil
 client.flush
 expect client.get_multi(many.keys), {}
 

@@ -79,10 +79,15 @@ fn replies_agree_for_objects_recovered_from_flash() {
 #[test]
 fn replies_agree_for_objects_pushed_out_to_flash() {
     let push_out = |server: Server, _| {
-        // The filler is read too, so that it takes the memory tier as well as the block buffers.
+        // The filler is read while it is fresh, so that it takes the memory tier as well as the block buffers.
         let mut client = server.binary();
-        client.fill("filler", 4096, 16 << 10);
-        assert_eq!(client.count_filled("filler", 4096, 16 << 10), 4096);
+        for part in 0..32 {
+            let prefix = format!("filler:{part}:");
+            client.fill(&prefix, 512, 4 << 10);
+            for _ in 0..2 {
+                assert_eq!(client.count_filled(&prefix, 512, 4 << 10), 512);
+            }
+        }
         server
     };
     compare_on_flash(|| Server::setup().workers(2).device_size("512M"), 2, push_out);

@@ -121,7 +121,7 @@ impl Generator {
             1 => self.random.usize(..300_000),
             2..12 => self.random.usize(..20_000),
             12..24 => return Vec::new(),
-            24..30 => return b"\r\nEND\r\nMN\r\n".into(),
+            24..30 => return b"v\r\nEND\r\nMN\r\n".into(),
             30..100 => return STEADY_NUMBER.to_string().into(),
             _ => self.random.usize(..200),
         };

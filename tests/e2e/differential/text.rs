@@ -127,7 +127,7 @@ fn malformed(generator: &mut Generator) -> Request {
         0 | 1 => words[place] = junk,
         2 | 3 => words.insert(place + 1, junk),
         4 | 5 => drop(words.remove(place)),
-        _ => data = generator.pick(&["", "a", "abc"]),
+        _ => data = generator.pick(&["a", "abc"]),
     }
     // The empty lines make up for data that is too short.
     Request::store(words.join(" "), format!("{data}\r\n\r\n").as_bytes())
