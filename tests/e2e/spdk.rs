@@ -71,7 +71,7 @@ fn filled(setup: Setup) -> Server {
 }
 
 fn figure(server: &Server, name: &str) -> u64 {
-    server.stats("").number(name)
+    server.stats("flash").number(name)
 }
 
 fn assert_unhealthy_but_serving(server: &Server) {
@@ -112,8 +112,8 @@ fn a_failed_write_retires_its_block() {
 fn a_dead_device_leaves_the_server_on_memory_and_is_not_trusted_again() {
     let server = filled(on_error_bdev());
     inject(&server, "all", "failure", FOR_EVER);
-    // The device cannot be told of this.
-    assert!(server.text().delete("key0"));
+    // The device cannot be told of this. The key is gone already if a block's write has failed first.
+    server.text().delete("key0");
     count_misses(&server, 0..KEYS);
     assert_unhealthy_but_serving(&server);
 
