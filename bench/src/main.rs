@@ -9,6 +9,7 @@ mod chart;
 mod compare;
 mod generate;
 mod load;
+mod net;
 mod photo;
 mod reference;
 mod sim;

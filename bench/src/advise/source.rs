@@ -1,10 +1,6 @@
 //! Curves from a running server or from a trace.
 
-use std::io::{Read, Write};
-use std::net::{TcpStream, ToSocketAddrs};
-use std::time::Duration;
-
-use anyhow::{Context, bail, ensure};
+use anyhow::{Context, ensure};
 use ripcache::internals::curves::{Access, CurveSettings, FLOWS_MAX, FlowSettings, Report, Sampler};
 
 use super::Arguments;
@@ -12,40 +8,15 @@ use crate::sim::{Feed, KEY_BYTES};
 use crate::trace::Operation;
 use crate::units::ratio;
 
-const TIMEOUT: Duration = Duration::from_secs(10);
-const RESPONSE_BYTES_MAX: u64 = 64 << 20;
 /// A prefix that was found in the trace is a flow if it has this share of the requests.
 const FOUND_FLOW_SHARE_MIN: f64 = 0.01;
 
 pub fn server(address: &str) -> anyhow::Result<Report> {
     ensure!(!address.starts_with("https:"), "the admin server speaks plain HTTP; give HOST:PORT");
     let host = address.trim_start_matches("http://").split('/').next().unwrap_or_default();
-    let response =
-        get(host).with_context(|| format!("cannot get the curves from the admin server at {host}"))?;
-    let (head, body) = response.split_once("\r\n\r\n").unwrap_or((&response, ""));
-    match head.split(' ').nth(1) {
-        Some("200") => {
-            serde_json::from_str(body).with_context(|| format!("{host} did not answer with curves"))
-        }
-        Some(status) => bail!("{host} answered {status:?}: {:?}", body.lines().next().unwrap_or_default()),
-        None => bail!("{host} gave no HTTP status"),
-    }
-}
-
-fn get(host: &str) -> anyhow::Result<String> {
-    let mut attempt = Err(std::io::ErrorKind::NotFound.into());
-    for address in host.to_socket_addrs()? {
-        attempt = attempt.or_else(|_| TcpStream::connect_timeout(&address, TIMEOUT));
-    }
-    let mut stream = attempt?;
-    stream.set_read_timeout(Some(TIMEOUT))?;
-    stream.write_all(format!("GET /curves HTTP/1.0\r\nHost: {host}\r\n\r\n").as_bytes())?;
-    let mut start = [0; 5];
-    let is_http = stream.read_exact(&mut start).is_ok() && start == *b"HTTP/";
-    ensure!(is_http, "it does not speak HTTP; give the address of --admin, not the cache's port");
-    let mut response = String::new();
-    stream.take(RESPONSE_BYTES_MAX).read_to_string(&mut response)?;
-    Ok(response)
+    let body = crate::net::admin_get(host, "/curves")
+        .with_context(|| format!("cannot get the curves from the admin server at {host}"))?;
+    serde_json::from_str(&body).with_context(|| format!("{host} did not answer with curves"))
 }
 
 pub fn trace(path: &std::path::Path, arguments: &Arguments) -> anyhow::Result<Report> {

@@ -15,6 +15,7 @@ use socket2::{Domain, Socket, Type};
 use tempfile::TempDir;
 
 use super::lab::{Lab, core_set};
+use crate::net;
 
 const START_TIME_MAX: Duration = Duration::from_secs(300);
 const SETTLE_STEP: Duration = Duration::from_millis(50);
@@ -80,12 +81,16 @@ impl Server {
         Ok(started.elapsed())
     }
 
+    pub fn connect(&self) -> std::io::Result<TcpStream> {
+        net::connect(self.port.address, START_TIME_MAX)
+    }
+
     fn wait_for_answer(&mut self) -> Result<()> {
         let started = Instant::now();
         let mut get = Vec::new();
         crate::load::Protocol::Binary.get(b"ready", &mut get);
         let ask = |mut stream: TcpStream| stream.write_all(&get).and_then(|()| stream.read_exact(&mut [0]));
-        while !connect(self.port.address).is_ok_and(|stream| ask(stream).is_ok()) {
+        while !self.connect().is_ok_and(|stream| ask(stream).is_ok()) {
             if let Some(status) = self.child.try_wait()? {
                 bail!("{} did not start ({status}){}", self.name, self.last_words());
             }
@@ -136,7 +141,7 @@ impl Server {
 
     /// The numbers of `stats GROUP`.
     pub fn stats(&self, group: &str) -> Result<Stats> {
-        let mut stream = connect(self.port.address)?;
+        let mut stream = self.connect()?;
         stream.write_all(format!("stats {group}\r\n").as_bytes())?;
         let mut stats = Stats::default();
         for line in BufReader::new(stream).lines() {
@@ -151,12 +156,8 @@ impl Server {
 
     /// The figures of ripcache's shards, by names such as `usage.objects`.
     pub fn cache_stats(&self) -> Result<Stats> {
-        let mut stream = connect(self.admin.as_ref().context("only ripcache has an admin port")?.address)?;
-        stream.write_all(b"GET /stats HTTP/1.0\r\nHost: 127.0.0.1\r\n\r\n")?;
-        let mut reply = String::new();
-        stream.read_to_string(&mut reply)?;
-        let json: serde_json::Value =
-            serde_json::from_str(reply.split_once("\r\n\r\n").unwrap_or_default().1)?;
+        let admin = self.admin.as_ref().context("only ripcache has an admin port")?.address.to_string();
+        let json: serde_json::Value = serde_json::from_str(&net::admin_get(&admin, "/stats")?)?;
         let mut stats = Stats::default();
         for (group, figures) in json["cache"].as_object().into_iter().flatten() {
             for (name, value) in figures.as_object().into_iter().flatten() {
@@ -185,10 +186,4 @@ impl Stats {
     pub fn sum(&self, names: &[&str]) -> Result<f64> {
         names.iter().map(|name| self.get(name)).sum()
     }
-}
-
-pub fn connect(address: SocketAddr) -> std::io::Result<TcpStream> {
-    let stream = TcpStream::connect(address)?;
-    stream.set_read_timeout(Some(START_TIME_MAX))?;
-    Ok(stream)
 }

@@ -4,6 +4,7 @@ use ripcache::internals::size;
 
 use super::results::{Finding, Goal, Results, Row, Samples, Setup, Unit};
 use crate::chart::{Axis, Chart, Scale, Series};
+use crate::table;
 
 /// The first line is the heading.
 type Table = Vec<Vec<String>>;
@@ -103,15 +104,7 @@ pub fn setup(setup: &Setup) -> Vec<String> {
 }
 
 pub fn text(row: &Row) -> String {
-    let draw = |table: &Table| {
-        let width = |column: usize| table.iter().map(|line| line[column].chars().count()).max().unwrap_or(0);
-        let line = |cells: &Vec<String>| {
-            let padded =
-                cells.iter().enumerate().map(|(column, cell)| format!("  {cell:0$} ", width(column)));
-            padded.collect::<String>().trim_end().to_owned()
-        };
-        table.iter().map(line).collect::<Vec<_>>().join("\n")
-    };
+    let draw = |table: &Table| table::render(table, usize::MAX).trim_end().to_owned();
     format!("== {}: {}\n{}", row.name, row.work, paragraphs(row, draw).join("\n\n"))
 }
 

@@ -1,6 +1,5 @@
 //! Connecting to a server, and sharing a run among threads.
 
-use std::net::{TcpStream, ToSocketAddrs};
 use std::os::unix::net::UnixStream;
 use std::time::Duration;
 
@@ -62,14 +61,7 @@ fn connect(server: &str, timeout: Duration) -> Result<Socket> {
     if server.contains('/') {
         return Ok(UnixStream::connect(server)?.into());
     }
-    let mut failure = anyhow!("the name has no address");
-    for address in server.to_socket_addrs().context("expected HOST:PORT or the path of a socket")? {
-        match TcpStream::connect_timeout(&address, timeout) {
-            Ok(stream) => return Ok(stream.into()),
-            Err(error) => failure = error.into(),
-        }
-    }
-    Err(failure)
+    Ok(crate::net::connect(server, timeout)?.into())
 }
 
 /// Lets this process, and those that it starts, open as many sockets as the system allows.

@@ -10,7 +10,6 @@ mod values;
 mod wire;
 mod work;
 
-use std::io::Write;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -25,6 +24,7 @@ use work::Sizes;
 pub use work::{Numbered, Order, Verb};
 
 use crate::trace::{ReadOptions, Reader};
+use crate::{table, units};
 
 const RANDOM_SECONDS_DEFAULT: u64 = 10;
 
@@ -59,8 +59,8 @@ struct WorkArguments {
     /// Replay a trace, or standard input for "-"; a miss is followed by a set
     #[arg(long, value_name = "FILE", conflicts_with_all = ["keys", "value_size", "ratio", "zipf", "threads"])]
     trace: Option<PathBuf>,
-    /// How many keys
-    #[arg(long, default_value_t = 100_000, value_parser = value_parser!(u64).range(1..=work::KEYS_MAX))]
+    /// How many keys, such as 5000 or 20M
+    #[arg(long, default_value_t = 100_000, value_parser = keys)]
     keys: u64,
     /// What every key starts with [default: "key:", and nothing for a trace]
     #[arg(long, value_parser = prefix)]
@@ -104,7 +104,7 @@ struct PaceArguments {
     #[arg(long, value_parser = seconds)]
     seconds: Option<Duration>,
     /// Stop after this many requests
-    #[arg(long)]
+    #[arg(long, value_parser = units::count)]
     requests: Option<u64>,
     /// Run for this long before counting
     #[arg(long, value_name = "SECONDS", value_parser = seconds)]
@@ -127,6 +127,12 @@ pub fn positive(text: &str) -> Result<f64> {
 
 pub fn seconds(text: &str) -> Result<Duration> {
     positive(text).map(Duration::from_secs_f64)
+}
+
+fn keys(text: &str) -> Result<u64> {
+    let keys = units::count(text).map_err(anyhow::Error::msg)?;
+    ensure!(keys <= work::KEYS_MAX, "there are at most {} keys", work::KEYS_MAX);
+    Ok(keys)
 }
 
 fn ratio(text: &str) -> Result<(u16, u16)> {
@@ -194,7 +200,7 @@ pub fn run(arguments: &Arguments) -> Result<()> {
         None => client.run_numbered(&work.numbered())?,
     };
     let text = if arguments.json { serde_json::to_string(&report)? } else { report.to_string() };
-    writeln!(std::io::stdout(), "{text}")?;
+    table::print(&(text + "\n"))?;
     report.check_values()?;
     if work.fill { report.check_none_refused() } else { Ok(()) }
 }

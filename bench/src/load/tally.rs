@@ -6,6 +6,8 @@ use std::time::Duration;
 use hdrhistogram::Histogram;
 use serde::Serialize;
 
+use crate::units::ratio;
+
 const LATENCY_NS_MAX: u64 = 3600 * 1_000_000_000;
 
 pub struct Tally {
@@ -94,16 +96,16 @@ impl Tally {
     }
 
     pub fn report(self) -> Report {
-        let ratio = |part: f64, whole: f64| if whole > 0.0 { part / whole } else { 0.0 };
         let requests = self.hits + self.misses + self.stored + self.deleted + self.refused + self.wrong;
         let seconds = self.elapsed.as_secs_f64();
+        let per_second = |count: u64| if seconds > 0.0 { count as f64 / seconds } else { 0.0 };
         let all_ns = self.unsent_ns + &self.get_ns + &self.set_ns;
         Report {
             seconds,
             requests,
-            requests_per_second: ratio(requests as f64, seconds),
-            served_per_second: ratio((self.hits + self.stored) as f64, seconds),
-            value_bytes_per_second: ratio((self.hit_bytes + self.stored_bytes) as f64, seconds),
+            requests_per_second: per_second(requests),
+            served_per_second: per_second(self.hits + self.stored),
+            value_bytes_per_second: per_second(self.hit_bytes + self.stored_bytes),
             hits: self.hits,
             misses: self.misses,
             stored: self.stored,
@@ -111,8 +113,8 @@ impl Tally {
             refused: self.refused,
             wrong: self.wrong,
             unsent: self.unsent,
-            hit_ratio: ratio(self.hits as f64, (self.hits + self.misses + self.wrong) as f64),
-            byte_hit_ratio: ratio(self.hit_bytes as f64, (self.hit_bytes + self.missed_bytes) as f64),
+            hit_ratio: ratio(self.hits, self.hits + self.misses + self.wrong),
+            byte_hit_ratio: ratio(self.hit_bytes, self.hit_bytes + self.missed_bytes),
             missed_bytes: self.missed_bytes,
             first_refusal: self.first_refusal,
             first_wrong_key: self.first_wrong_key,

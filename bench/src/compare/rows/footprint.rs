@@ -6,7 +6,7 @@ use anyhow::Result;
 
 use super::{KIB, MIB};
 use crate::compare::lab::Lab;
-use crate::compare::process::{Server, connect};
+use crate::compare::process::Server;
 use crate::compare::results::{Goal, Row, Samples, Unit};
 use crate::compare::servers::{Flash, Memcached, Ripcache};
 use crate::compare::turns::{self, Contender, ONLY_GETS};
@@ -22,7 +22,7 @@ pub fn idle(lab: &Lab, row: &mut Row) -> Result<()> {
     let mut connections = Vec::new();
     for server in &servers {
         turns::fill(server, &work)?;
-        connections.extend((0..32).map(|_| connect(server.port.address)).collect::<Result<Vec<_>, _>>()?);
+        connections.extend((0..32).map(|_| server.connect()).collect::<Result<Vec<_>, _>>()?);
     }
     // Idle servers do not compete for the core, so they are watched together.
     let cpu_times = || servers.iter().map(Server::cpu_time).collect::<Result<Vec<_>>>();

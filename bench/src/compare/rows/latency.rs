@@ -90,9 +90,7 @@ fn measure(lab: &Lab, row: &mut Row, contenders: [Contender; 2], shares: &[f64])
             judge(row, rate, &all);
             let after = churn(contenders[0].server)?;
             let (blocks, evicted) = (after.0 - before.0, after.1 - before.1);
-            row.note(format!(
-                "In these turns ripcache wrote {blocks} blocks and evicted {evicted} objects from flash."
-            ));
+            row.note(format!("In these turns ripcache wrote {blocks} blocks and evicted {evicted} objects."));
         }
     }
     if shares.len() > 1 {
@@ -101,10 +99,10 @@ fn measure(lab: &Lab, row: &mut Row, contenders: [Contender; 2], shares: &[f64])
     Ok(())
 }
 
-/// Blocks written and objects evicted from flash.
+/// Blocks written and objects evicted.
 fn churn(ripcache: &Server) -> Result<(f64, f64)> {
     let stats = ripcache.cache_stats()?;
-    Ok((stats.get("device.block_writes")?, stats.get("evictions.capacity")?))
+    Ok((stats.get("device.block_writes")?, stats.sum(&["evictions.capacity", "evictions.probation"])?))
 }
 
 fn judge(row: &mut Row, rate: f64, all: &[Turns]) {

@@ -49,7 +49,7 @@ fn flash_bytes_each(lab: &Lab, row: &mut Row) -> Result<f64> {
     Ok(stats.sum(&["usage.flash_live_bytes", "usage.memory_only_bytes"])? / stats.get("usage.objects")?)
 }
 
-/// Goes on until the device is full, since only then is the history in use. Returns the keys written.
+/// Goes on until the device has been evicting for a while, since only then is the history in use. Returns the keys written.
 fn fill_until_evicting(server: &Server, count: u64) -> Result<u64> {
     let step = (count / 20).max(100_000);
     let mut work = Numbered::new(count, VALUE_BYTES, ONLY_GETS);
@@ -57,7 +57,7 @@ fn fill_until_evicting(server: &Server, count: u64) -> Result<u64> {
         turns::fill(server, &work)?;
         let stats = server.cache_stats()?;
         ensure!(stats.get("evictions.index_full")? == 0.0, "{} ran out of memory for its index", server.name);
-        if stats.sum(&["evictions.capacity", "evictions.probation"])? > 0.0 {
+        if stats.sum(&["evictions.capacity", "evictions.probation"])? > step as f64 {
             return Ok(work.ids.end);
         }
         ensure!(work.ids.end < 2 * count + 20 * step, "{} never filled its device", server.name);
@@ -85,9 +85,10 @@ fn record_memory(row: &mut Row, server: &Server, label: &str, empty_bytes: f64) 
 
 /// Returns the objects recovered a second.
 fn record_recovery(lab: &Lab, row: &mut Row, server: &mut Server, label: &str, keys: u64) -> Result<Samples> {
-    let (mut times, mut speeds, mut recovered) = (Vec::new(), Vec::new(), 0.0);
+    let (mut times, mut cpu_times, mut speeds, mut recovered) = (Vec::new(), Vec::new(), Vec::new(), 0.0);
     for _ in 0..lab.rounds.min(RECOVERIES_MAX) {
         let time = server.crash_and_restart()?;
+        cpu_times.push(server.cpu_time()?.as_nanos() as f64);
         recovered = server.cache_stats()?.get("usage.recovered_objects")?;
         times.push(time.as_nanos() as f64);
         speeds.push(recovered / time.as_secs_f64());
@@ -109,6 +110,7 @@ fn record_recovery(lab: &Lab, row: &mut Row, server: &mut Server, label: &str, k
         speeds.clone(),
         Some(Goal::AtLeast(4e6)),
     );
+    row.figure(&server.name, "CPU in that", Unit::Nanoseconds, Samples::from_iter(cpu_times));
     Ok(speeds)
 }
 
