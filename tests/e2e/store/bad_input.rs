@@ -2,7 +2,7 @@
 
 use std::process::Command;
 
-use super::{KIB, MIB, digest, push_to_flash};
+use super::{KIB, MIB, digest, in_order_of_arrival, on_flash_alone};
 use crate::support::binary::{Frame, opcode, status};
 use crate::support::*;
 
@@ -41,10 +41,9 @@ fn a_malformed_frame_gets_an_error_and_harms_nobody_else() {
 
 #[test]
 fn an_oversized_value_is_refused_and_removes_the_older_one() {
-    let server = Server::setup().start();
+    let server = in_order_of_arrival().start();
     let mut client = server.binary();
-    client.set("on-flash", "old");
-    push_to_flash(&server);
+    on_flash_alone(&server, || client.set("on-flash", "old"));
     client.set("in-memory", "old");
     for key in ["on-flash", "in-memory"] {
         assert_eq!(client.call(&Frame::set(key, &vec![0; 2 * MIB])).status, status::TOO_LARGE);

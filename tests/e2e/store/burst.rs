@@ -1,6 +1,6 @@
 //! Nothing is dropped while there is room, and `--memory` holds.
 
-use super::{KIB, MIB, figure};
+use super::{KIB, MIB, figure, in_order_of_arrival, on_flash_alone};
 use crate::support::*;
 
 #[test]
@@ -28,9 +28,9 @@ fn a_burst_far_past_memory_is_all_read_back_within_the_memory_cap() {
 
 #[test]
 fn a_flash_hit_costs_one_read_and_a_miss_costs_none() {
-    let server = Server::setup().start();
+    let server = in_order_of_arrival().start();
     let mut client = server.binary();
-    client.fill("key:", 20_000, 4 * KIB);
+    on_flash_alone(&server, || client.fill("key:", 2000, 4 * KIB));
     assert_eq!(client.count_filled("absent:", 5000, 0), 0);
     assert_eq!(figure(&server, "device/object_reads"), 0);
     assert_eq!(client.count_filled("key:", 2000, 4 * KIB), 2000);

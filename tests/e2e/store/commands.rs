@@ -1,6 +1,6 @@
 //! Every data command of the binary protocol, on objects in memory and on flash.
 
-use super::{figure, push_to_flash};
+use super::{figure, in_order_of_arrival, on_flash_alone};
 use crate::support::binary::opcode::*;
 use crate::support::binary::{Frame, status};
 use crate::support::*;
@@ -157,27 +157,28 @@ const CASES: &[Case] = &[
 ];
 
 fn every_command_is_right(workers: usize, on_flash: bool) {
-    let server = Server::setup().workers(workers).start();
+    let server = in_order_of_arrival().workers(workers).start();
     let mut client = server.binary();
-    let mut objects = Vec::new();
-    for (name, case) in CASES {
-        for key in (0..COPIES).map(|copy| format!("{name}:{copy}")) {
-            objects.push((client.call(&Frame::store(SET, &key, VALUE, FLAGS, 0)).cas, key, case));
-        }
-    }
-    client.set("flushed", VALUE);
-    // In this order, so that the first has expired when the second has.
-    client.call(&Frame::store(SET, "lock", VALUE, 0, 1));
-    client.call(&Frame::store(SET, "brief", VALUE, 0, 1));
-    if on_flash {
-        push_to_flash(&server);
-    }
+    let key = |name: &str, copy: usize| format!("{name}:{copy}");
+    let mut store = || {
+        client.set("flushed", VALUE);
+        // In this order, so that the first has expired when the second has.
+        client.call(&Frame::store(SET, "lock", VALUE, 0, 1));
+        client.call(&Frame::store(SET, "brief", VALUE, 0, 1));
+        let keys = CASES.iter().flat_map(|(name, _)| (0..COPIES).map(|copy| key(name, copy)));
+        client.pipeline(&keys.map(|key| Frame::store(SET, &key, VALUE, FLAGS, 0)).collect::<Vec<_>>())
+    };
+    let stored = if on_flash { on_flash_alone(&server, store) } else { store() };
 
-    for (cas, key, case) in &objects {
-        let reads = figure(&server, "device/object_reads");
-        case(&mut Object { client: &mut client, key, cas: *cas });
-        if ["get", "append", "incr", "gat"].iter().any(|reader| key.starts_with(reader)) {
-            assert_eq!(figure(&server, "device/object_reads") > reads, on_flash, "where {key} was");
+    for ((name, case), stored) in CASES.iter().zip(stored.chunks(COPIES)) {
+        let must_read = ["get", "append", "incr", "gat"].contains(name);
+        let reads_before = must_read.then(|| figure(&server, "device/object_reads"));
+        for (copy, reply) in stored.iter().enumerate() {
+            case(&mut Object { client: &mut client, key: &key(name, copy), cas: reply.cas });
+        }
+        if let Some(before) = reads_before {
+            let reads = (figure(&server, "device/object_reads") - before) as usize;
+            assert!(if on_flash { reads >= COPIES } else { reads == 0 }, "{name} made {reads} device reads");
         }
     }
 
@@ -185,7 +186,7 @@ fn every_command_is_right(workers: usize, on_flash: bool) {
     assert_eq!(client.call(&Frame::store(ADD, "lock", b"mine", 0, 0)).status, status::OK);
     assert_eq!(client.call(&Frame::new(FLUSH, "")).status, status::OK);
     assert_eq!(client.get("flushed"), None);
-    assert_eq!(client.count_filled("filler:", 100, 0), 0);
+    assert_eq!(client.count_filled("after:", 100, 0), 0);
     client.set("flushed", b"again");
     assert_eq!(client.pipeline(&[Frame::new(FLUSHQ, ""), Frame::new(GETQ, "flushed")]), []);
 }

@@ -101,7 +101,8 @@ fn survives_kills(setup: Setup) {
         allowed: vec![Vec::new(); KEYS_A_WRITER],
     };
     let mut writers: Vec<_> = (0..WRITERS).map(new_writer).collect();
-    let (mut server, mut recovered) = (setup.workers(2).start(), 0);
+    // Little memory, so that most objects are on flash, where a crash can leave them stale.
+    let (mut server, mut recovered) = (setup.memory_mib(36).workers(2).start(), 0);
     for round in 0..rounds {
         // The first round fills the device; the others end anywhere from at once to half a wrap later.
         let (replies, kill_at) =

@@ -23,9 +23,24 @@ fn figure(server: &Server, path: &str) -> u64 {
     value.as_u64().unwrap()
 }
 
-/// Writes as much as the default server's whole memory, so that nothing older is still in it.
-fn push_to_flash(server: &Server) {
-    server.binary().fill("filler:", 64 * MIB / (16 * KIB), 16 * KIB);
+/// A server that puts new objects into one block after another, so that a test can tell which are on flash.
+/// GDSF has an open block for each range of sizes, which objects of other sizes do not close.
+fn in_order_of_arrival() -> Setup {
+    Server::setup().set("cache.policy", "lru")
+}
+
+/// Runs `store` so that the new keys it sets on such a server end up on flash alone.
+fn on_flash_alone<T>(server: &Server, store: impl FnOnce() -> T) -> T {
+    // A memory tier with room would keep a copy of them.
+    server.binary().fill("before:", 48 * MIB / (16 * KIB), 16 * KIB);
+    let stored = store();
+    seal_blocks(server);
+    stored
+}
+
+/// Writes many blocks' worth, so that those which were open have been written.
+fn seal_blocks(server: &Server) {
+    server.binary().fill("after:", 16 * MIB / (16 * KIB), 16 * KIB);
 }
 
 /// A checksum of a file, to show that it was left alone.

@@ -108,7 +108,7 @@ impl Model {
 
 fn never_wrong(setup: Setup) {
     let (seed, wraps) = (count_from_environment("E2E_SEED", 1), count_from_environment("E2E_WRAPS", 8));
-    let server = setup.memory_mib(32).device_size(&format!("{DEVICE_MIB}M")).start();
+    let server = setup.memory_mib(36).device_size(&format!("{DEVICE_MIB}M")).start();
     let (mut client, mut model, mut random) =
         (server.binary(), Model::default(), fastrand::Rng::with_seed(seed));
     let mut batches = 0;

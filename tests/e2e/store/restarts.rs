@@ -3,7 +3,7 @@
 use std::os::unix::fs::FileExt;
 use std::time::{Duration, Instant};
 
-use super::{KIB, MIB, digest, figure, push_to_flash};
+use super::{KIB, MIB, digest, figure, in_order_of_arrival, seal_blocks};
 use crate::support::binary::{Frame, opcode};
 use crate::support::*;
 
@@ -28,7 +28,7 @@ fn seconds_left(server: &Server, key: &str) -> i64 {
 fn an_orderly_stop_loses_nothing() {
     let server = filled(Server::setup().workers(2));
     let mut client = server.binary();
-    push_to_flash(&server);
+    seal_blocks(&server);
     client.set("large", pattern(1, 900 * KIB));
     client.set("deleted", "value");
     client.delete("deleted");
@@ -48,11 +48,11 @@ fn an_orderly_stop_loses_nothing() {
 
 #[test]
 fn a_crash_keeps_what_was_on_flash_and_undoes_nothing() {
-    let server = filled(Server::setup());
+    let server = filled(in_order_of_arrival());
     let mut client = server.binary();
     ["deleted", "overwritten", "shortened"].iter().for_each(|key| client.set(key, "old"));
     client.call(&Frame::store(opcode::SET, "kept", b"value", 42, 3600));
-    push_to_flash(&server);
+    seal_blocks(&server);
     client.delete("deleted");
     client.call(&Frame::expire(opcode::TOUCH, "shortened", 600));
     let last_cas = client.call(&Frame::set("overwritten", b"new")).cas;
@@ -140,14 +140,16 @@ fn damage_is_found_by_inspect_and_is_a_miss_to_clients() {
     let (path, inspect) =
         (setup.path("flash"), |flags: &[&str]| run(ripcache(setup.directory()).arg("inspect").args(flags)));
     let before = digest(&path);
-    assert!(inspect(&["flash"]).success().contains(&COUNT.to_string()));
-    assert!(inspect(&["flash", "--json"]).json().is_object());
+    assert!(inspect(&["flash"]).success().contains(&format!("{COUNT} objects")));
+    assert_eq!(inspect(&["flash", "--json"]).json()["shards"][0]["objects"], COUNT);
     assert_eq!(digest(&path), before);
 
     let part = &binary::value_of("key:7", BYTES)[..32];
     let place = memchr::memmem::find(&std::fs::read(&path).unwrap(), part).unwrap();
     std::fs::File::options().write(true).open(&path).unwrap().write_all_at(b"damage", place as u64).unwrap();
-    inspect(&["flash"]).failure();
+    let damaged = inspect(&["flash"]);
+    damaged.failure();
+    assert!(damaged.stdout.contains("1 records are damaged"), "{}", damaged.stdout);
 
     let server = setup.start();
     assert_eq!(server.binary().get("key:7"), None);
