@@ -108,11 +108,12 @@ impl Memcached<'_> {
             command.arg("-L");
         }
         let mut options = format!("hashpower={}", self.keys.next_power_of_two().ilog2().max(16));
+        // Older versions want ext_path after the other options of extstore.
+        options.extend(self.options.map(|more| format!(",{more}")));
         if let Some(flash) = self.extstore {
             // By default its writer sleeps for up to a second, and objects are evicted meanwhile.
-            options += &format!(",ext_path={FLASH_FILE}:{}M,ext_max_sleep=10000", flash.mib());
+            options += &format!(",ext_max_sleep=10000,ext_path={FLASH_FILE}:{}M", flash.mib());
         }
-        options.extend(self.options.map(|more| format!(",{more}")));
         command.args(["-o", &options]);
         let name = if self.extstore.is_some() { "extstore" } else { "memcached" };
         Server::start(lab, name, command, port, self.extstore.unwrap_or(Flash::Disk(0)).home(lab)?).map(Some)
