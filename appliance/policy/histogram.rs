@@ -5,25 +5,14 @@
 
 const BINS: usize = 100;
 
-#[derive(Clone, Copy)]
-struct Bin {
-    priority: f64,
-    bytes: f64,
-}
-
+/// Bins by rising priority, which is the mean over a bin's bytes. The two columns lie apart so that sums and
+/// searches, which every flash hit makes, run over plain arrays.
 #[derive(Default)]
 pub struct Histogram {
-    /// By rising priority, which is the mean over the bin's bytes.
-    bins: Vec<Bin>,
-    bytes: f64,
+    priorities: Vec<f64>,
+    bytes: Vec<u64>,
+    total_bytes: u64,
     lowest: f64,
-}
-
-impl Bin {
-    fn absorb(&mut self, other: Bin) {
-        self.bytes += other.bytes;
-        self.priority += (other.priority - self.priority) * other.bytes / self.bytes;
-    }
 }
 
 impl Histogram {
@@ -31,64 +20,72 @@ impl Histogram {
         self.lowest
     }
 
+    fn bins_up_to(&self, priority: f64) -> usize {
+        self.priorities.partition_point(|&mean| mean <= priority)
+    }
+
     /// The share of the bytes that have no higher priority.
     pub fn share_below(&self, priority: f64) -> f64 {
-        let at = self.bins.partition_point(|bin| bin.priority <= priority);
-        let below: f64 = self.bins[..at].iter().map(|bin| bin.bytes).sum();
-        if self.bytes > 0.0 { below / self.bytes } else { 1.0 }
+        let below: u64 = self.bytes[..self.bins_up_to(priority)].iter().sum();
+        if self.total_bytes > 0 { below as f64 / self.total_bytes as f64 } else { 1.0 }
+    }
+
+    fn absorb(&mut self, at: usize, priority: f64, bytes: u64) {
+        self.bytes[at] += bytes;
+        self.priorities[at] += (priority - self.priorities[at]) * bytes as f64 / self.bytes[at] as f64;
     }
 
     /// Joins the nearest bin. If that is full, the range is split by a new bin and two small ones merge.
     pub fn add(&mut self, priority: f64, bytes: u32) {
-        let new = Bin { priority, bytes: f64::from(bytes.max(1)) };
-        self.bytes += new.bytes;
-        let at = self.bins.partition_point(|bin| bin.priority <= priority);
-        if self.bins.len() >= BINS && at > 0 && at < self.bins.len() {
-            let lower_is_nearer = priority - self.bins[at - 1].priority < self.bins[at].priority - priority;
-            let nearest = &mut self.bins[at - usize::from(lower_is_nearer)];
-            if nearest.bytes + new.bytes <= 2.0 * self.bytes / BINS as f64 {
-                return nearest.absorb(new);
+        let (bytes, count) = (u64::from(bytes.max(1)), self.bytes.len());
+        self.total_bytes += bytes;
+        let at = self.bins_up_to(priority);
+        if count >= BINS && at > 0 && at < count {
+            let nearest =
+                at - usize::from(priority - self.priorities[at - 1] < self.priorities[at] - priority);
+            if self.bytes[nearest] + bytes <= 2 * self.total_bytes / BINS as u64 {
+                return self.absorb(nearest, priority, bytes);
             }
         }
-        self.bins.insert(at, new);
-        if self.bins.len() > BINS {
-            let pair = |at: usize| self.bins[at - 1].bytes + self.bins[at].bytes;
-            let smallest = (1..self.bins.len()).min_by(|&a, &b| pair(a).total_cmp(&pair(b))).unwrap_or(1);
-            let upper = self.bins.remove(smallest);
-            self.bins[smallest - 1].absorb(upper);
+        self.priorities.insert(at, priority);
+        self.bytes.insert(at, bytes);
+        if count >= BINS {
+            let pairs = self.bytes.windows(2).map(|pair| pair[0] + pair[1]).enumerate();
+            let lower = pairs.min_by_key(|&(_, bytes)| bytes).map_or(0, |(at, _)| at);
+            let (priority, bytes) = (self.priorities.remove(lower + 1), self.bytes.remove(lower + 1));
+            self.absorb(lower, priority, bytes);
         }
     }
 
     /// Takes bytes out at a share of the way up, for an object whose own priority is no longer known.
     pub fn remove(&mut self, share: f64, bytes: u32) {
-        let mut skip = share * self.bytes;
-        let at = self.bins.iter().take_while(|bin| {
-            skip -= bin.bytes;
-            skip > 0.0
+        let (wanted, mut below) = ((share * self.total_bytes as f64) as u64, 0);
+        let at = self.bytes.iter().position(|bytes| {
+            below += bytes;
+            below >= wanted
         });
-        let at = at.count();
-        self.drain(at, f64::from(bytes));
+        self.drain(at.unwrap_or(self.bytes.len()), bytes.into());
     }
 
     /// Evicts the lowest bytes beyond `bytes_max`.
     pub fn trim(&mut self, bytes_max: u64) {
-        if let Some(priority) = self.drain(0, self.bytes - bytes_max as f64) {
+        if let Some(priority) = self.drain(0, self.total_bytes.saturating_sub(bytes_max)) {
             self.lowest = self.lowest.max(priority);
         }
     }
 
     /// Removes bytes from bin `at` upwards, and returns the priority of the last of them.
-    fn drain(&mut self, at: usize, mut bytes: f64) -> Option<f64> {
+    fn drain(&mut self, at: usize, mut bytes: u64) -> Option<f64> {
         let mut last = None;
-        while bytes > 0.0 {
-            let Some(bin) = self.bins.get_mut(at) else { break };
-            let taken = bytes.min(bin.bytes);
-            last = Some(bin.priority);
-            bin.bytes -= taken;
+        while bytes > 0 && at < self.bytes.len() {
+            let taken = bytes.min(self.bytes[at]);
+            last = Some(self.priorities[at]);
             bytes -= taken;
-            self.bytes -= taken;
-            if bin.bytes <= 0.0 {
-                self.bins.remove(at);
+            self.total_bytes -= taken;
+            self.bytes[at] -= taken;
+            if self.bytes[at] == 0 {
+                self.priorities.remove(at);
+                self.bytes.remove(at);
             }
         }
         last

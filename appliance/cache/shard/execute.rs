@@ -1,4 +1,4 @@
-//! Where requests come in. Gets and sets of objects in the memory tier end here.
+//! Where requests come in. Misses, and gets and sets of objects in the memory tier, end here.
 
 use std::borrow::Cow;
 
@@ -8,7 +8,7 @@ use crate::cache::command::{Command, Item, Meta, Notes, Status, UnixSeconds};
 use crate::cache::entry::{Entry, SizeCode, Tag};
 use crate::cache::layout::Draft;
 use crate::cache::tier::Cell;
-use crate::cache::{Action, Fence, KeyHash, Now, Outcome, Reply, Request, Source, Token};
+use crate::cache::{Action, Fence, KeyHash, Now, Outcome, Reply, Request, Source, Token, pool};
 
 impl Shard {
     #[inline]
@@ -38,7 +38,11 @@ impl Shard {
         if !self.jobs.holds(tag) {
             match request.action {
                 Action::Client(Command::Get) | Action::ClientOrLease(Command::Get) => {
-                    if let Some(answer) = self.get_from_tier(tag, request, now.unix) {
+                    let answer = match self.index.get(tag) {
+                        Some(entry) => self.get_from_tier(entry, request, now.unix),
+                        None => matches!(request.action, Action::Client(_)).then(|| self.miss(request.key)),
+                    };
+                    if let Some(answer) = answer {
                         reply(answer);
                         return Outcome::Done;
                     }
@@ -65,9 +69,14 @@ impl Shard {
         })
     }
 
+    fn miss(&mut self, key: &[u8]) -> Reply<'static> {
+        let pool = pool::of_key(&self.pools, key);
+        self.pools[pool].traffic.misses += 1;
+        Reply { status: Status::NotFound, item: None, source: Source::Nowhere, ..found(Item::default(), &[]) }
+    }
+
     #[inline]
-    fn get_from_tier(&mut self, tag: Tag, request: &Request<'_>, now: UnixSeconds) -> Option<Reply<'_>> {
-        let entry = self.index.get(tag)?;
+    fn get_from_tier(&mut self, entry: Entry, request: &Request<'_>, now: UnixSeconds) -> Option<Reply<'_>> {
         if !entry.has(Entry::IN_MEMORY) || entry.has(Entry::CONTINUES) || entry.has(Entry::AWAITED) {
             return None;
         }
