@@ -128,7 +128,7 @@ impl MemcachedFlags {
             ("-f", self.slab_growth_factor.is_some(), "ripcache has no slab classes"),
             ("-n", self.slab_min_size.is_some(), "ripcache has no slab classes"),
             ("-N", self.napi_ids.is_some(), "workers are not tied to receive queues; see --cores"),
-            ("-D", self.delimiter.is_some(), "figures by prefix come from [[pool]] and [[flow]]"),
+            ("-D", self.delimiter.is_some(), "`stats detail on` counts by prefix, up to the first colon"),
             (
                 "-e",
                 self.memory_file.is_some(),

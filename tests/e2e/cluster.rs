@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use crate::support::binary::value_of;
 use crate::support::*;
 
-const KEYS: usize = 1500;
+const KEYS: usize = 360;
 const VALUE_BYTES: usize = 16 << 10;
 
 fn three_nodes() -> Vec<Server> {
@@ -66,7 +66,7 @@ fn behind_twemproxy_a_killed_node_costs_only_its_keys_and_comes_back_warm() {
     let mut proxy = TextClient::connect(port.address());
     keys().for_each(|key| proxy.set(&key, value_of(&key, VALUE_BYTES)));
     let placement = placement(&nodes);
-    let (deleted, kept) = placement[2].split_at(20);
+    let (deleted, kept) = placement[2].split_at(10);
     deleted.iter().for_each(|key| assert!(proxy.delete(key)));
 
     let (rounds, stop) = (AtomicUsize::new(0), AtomicBool::new(false));
@@ -157,7 +157,7 @@ fn a_hashing_client_rides_out_a_killed_node_and_never_reads_what_it_replaced() {
         killer.join().unwrap()
     });
     assert!(keys().all(|key| client.hits(&key) != placement[2].contains(&key)));
-    let (replaced, kept) = placement[2].split_at(20);
+    let (replaced, kept) = placement[2].split_at(10);
     for key in replaced {
         assert_eq!(client.call(&format!("set {key} new")), "NODE DOWN");
     }

@@ -15,7 +15,7 @@ pub fn read(root: &Section, warnings: &mut Vec<String>) -> Result<ServerSettings
         connections_max: root.get("connections", values::whole(1..=10_000_000))?,
         idle_seconds_max: root.get("idle_timeout", values::or_off(values::seconds))?.flatten(),
         user: root.get("user", values::text)?,
-        tls: read_tls(&root.section("tls"))?,
+        tls: read_tls(&root.section("tls"), warnings)?,
         password_file: root.get("password_file", values::path)?,
         ..ServerSettings::default()
     };
@@ -82,7 +82,7 @@ fn read_cores(root: &Section) -> Result<Cores, ConfigError> {
     }
 }
 
-fn read_tls(section: &Section) -> Result<Option<TlsSettings>, ConfigError> {
+fn read_tls(section: &Section, warnings: &mut Vec<String>) -> Result<Option<TlsSettings>, ConfigError> {
     if !section.is_set() {
         return Ok(None);
     }
@@ -92,6 +92,9 @@ fn read_tls(section: &Section) -> Result<Option<TlsSettings>, ConfigError> {
         section.get("client_certificates", str::parse)?.unwrap_or(ClientCertificates::Off);
     if client_certificates != ClientCertificates::Off && client_authority.is_none() {
         return Err(section.error("client_certificates", "needs tls.client_ca (-o ssl_ca_cert)"));
+    }
+    if client_certificates == ClientCertificates::Off && client_authority.is_some() {
+        warnings.push("no client is asked for a certificate: tls.client_certificates is off".to_owned());
     }
     let tls13_only = section.get("min_version", |text| match text.trim() {
         "1.2" => Ok(false),
