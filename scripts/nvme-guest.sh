@@ -170,9 +170,10 @@ check_warm() {
   verify cut: $rewritten_keys 1 0 "after the power cut"
 }
 
+# Replacing values that are on flash makes the server use the drive.
 is_unhealthy() {
-  load key: $rewritten_keys 0 --verify
-  ! wget -qO- http://127.0.0.1:9150/health
+  load key: $rewritten_keys 1 --fill
+  wget -qO- http://127.0.0.1:9150/health 2>&1 | grep -q " 503 "
 }
 
 second_stage() {
