@@ -140,10 +140,11 @@ function pools({ figures }) {
     pool.threshold_bytes === null ? "–" : bytes(pool.threshold_bytes),
     count(pool.objects),
     bytes(pool.flash_used_bytes),
-    `${percent(pool.flash_used_bytes / figures.cache.usage.flash_bytes)} of ${percent(pool.share)}`,
+    percent(pool.flash_used_bytes / figures.cache.usage.flash_bytes),
+    percent(pool.share),
     percent(hits(pool.traffic) / reads(pool.traffic)),
   ]);
-  return [table(["", "prefix", "strategy", "threshold", "objects", "flash", "use of share", "hit ratio"], rows)];
+  return [table(["", "prefix", "strategy", "threshold", "objects", "flash", "holds", "share", "hit ratio"], rows)];
 }
 
 /** @type {Panel} */
