@@ -153,6 +153,7 @@ fn commands_for_the_server_are_answered() {
         ("set a 0 0 1|x|stats", "STORED|STAT curr_items 1|END"),
         ("stats nonsense", "ERROR"),
         ("stats reset", "RESET"),
+        ("stats cachedump 1 100", "END"),
         ("flush_all 10|get a", "OK|VALUE a 0 1|x|END"),
         ("flush_all 0|get a", "OK|END"),
         ("flush_all x", "CLIENT_ERROR invalid exptime argument"),

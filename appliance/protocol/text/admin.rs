@@ -68,7 +68,8 @@ fn stats(mut words: Words<'_>) -> Result<Event<'_>, Answer> {
         (b"detail", Some(switch @ (b"on" | b"off"))) => (Control::CountPrefixes(switch == b"on"), OK),
         (b"detail", Some(b"dump")) => (Control::ReportPrefixes, END),
         (b"detail", _) => return Err(Answer::line("CLIENT_ERROR usage: stats detail on|off|dump")),
-        (b"cachedump", _) => return Err(Answer::line("CLIENT_ERROR stats cachedump not allowed")),
+        // It promises only some keys, and the tools that send it wait for END whatever comes first.
+        (b"cachedump", _) => return Err(END),
         (group, _) => (Control::Stats { group }, END),
     };
     Ok(Event::Control(control, ControlFormat { done, refused: ERROR }))
