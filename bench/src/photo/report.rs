@@ -30,11 +30,12 @@ pub struct Row {
     pub prefetches: u64,
     pub prefetches_used: u64,
     pub prefetches_wasted: u64,
+    pub early_evictions: u64,
 }
 
 pub const CSV_COLUMNS: &str = "trace,queue,policy,insertion,size_bytes,sample,prefetch,requests,hits,hit_ratio,\
     hit_ratio_gain,byte_hit_ratio,missed_bytes,flash_bytes_written,latency_ms,latency_change,origin_bytes,\
-    origin_bytes_change,prefetches,prefetches_used,prefetches_wasted";
+    origin_bytes_change,prefetches,prefetches_used,prefetches_wasted,early_evictions";
 
 impl Row {
     fn new(label: &Label, prefetch: Choice, outcome: &Outcome, without: &Outcome) -> Self {
@@ -55,6 +56,7 @@ impl Row {
             prefetches: outcome.stats.prefetch.stored,
             prefetches_used: outcome.stats.prefetch.used,
             prefetches_wasted: outcome.stats.prefetch.wasted,
+            early_evictions: outcome.stats.evictions.heuristic,
         }
     }
 

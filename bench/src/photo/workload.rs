@@ -21,7 +21,7 @@ const SIBLING_SECONDS: f64 = 20.0;
 #[derive(clap::Args, Clone, Debug)]
 pub struct PhotoWorkload {
     /// Photos that draw attention each day; each brings about ten requests
-    #[arg(long, value_name = "COUNT", default_value_t = 40_000, value_parser = clap::value_parser!(u32).range(1..))]
+    #[arg(long, value_name = "COUNT", default_value_t = 20_000, value_parser = clap::value_parser!(u32).range(1..))]
     pub photos_per_day: u32,
     /// The length of the workload
     #[arg(long, default_value_t = 9, value_parser = clap::value_parser!(u16).range(1..=3650))]

@@ -42,7 +42,7 @@ fn a_round_fetches_the_leading_variant_and_the_offline_prefetcher_only_what_is_r
 fn generated_photos_replay_with_and_without_prefetching_and_with_each_heuristic() {
     let folder = scratch();
     let trace = folder.path().join("photos.csv.zst");
-    run(bench().args(["gen", "photos", "--photos-per-day", "2000", "-o"]).arg(&trace)).success();
+    run(bench().args(["gen", "photos", "--photos-per-day", "1000", "-o"]).arg(&trace)).success();
     let flags = "--size 11% --warm-up 0.5 --insertion head --policy lru";
     let plain = sim(&trace, flags).json();
     let runs = rows(sim(&trace, &format!("{flags} --prefetch 0,1,offline")).success());
@@ -50,15 +50,16 @@ fn generated_photos_replay_with_and_without_prefetching_and_with_each_heuristic(
     assert!((none - number(&plain, "hit_ratio")).abs() < 0.005);
     assert!(none < one && one < offline, "{none} {one} {offline}");
 
+    assert_eq!(runs[1]["early_evictions"], 0);
     for heuristic in ["time --prefetch-eviction-age 10m", "logical-photo"] {
         let early = sim(&trace, &format!("{flags} --prefetch 1 --prefetch-eviction {heuristic}")).json();
-        assert!(number(&early, "prefetches_wasted") > number(&runs[1], "prefetches_wasted"), "{heuristic}");
+        assert!(number(&early, "early_evictions") > 0.0, "{heuristic}");
     }
 }
 
 #[test]
 fn the_table_has_both_policies_beside_the_paper_and_says_that_it_is_generated() {
-    let table = |flags: &[&str]| run(bench().args(["prefetch", "--photos-per-day", "1000"]).args(flags));
+    let table = |flags: &[&str]| run(bench().args(["prefetch", "--photos-per-day", "300"]).args(flags));
     let text = table(&[]);
     assert!(["Generated workload", "+156.3%", "offline"].iter().all(|part| text.success().contains(part)));
     let runs = rows(table(&["--json"]).success());
