@@ -85,11 +85,11 @@ fn run(request: &Request, report: &Sender<Result<Vec<Bdev>, DeviceError>>, stopp
 
 /// Closes the chosen descriptors that no channel holds.
 fn close(descriptors: &mut Vec<Arc<Descriptor>>, is_chosen: fn(&Descriptor) -> bool) {
-    // SAFETY: only the control thread, which opened them, has this list.
-    let keep = |descriptor: Arc<Descriptor>| {
-        if is_chosen(&descriptor) { unsafe { descriptor.close() } } else { Some(descriptor) }
-    };
-    *descriptors = std::mem::take(descriptors).into_iter().filter_map(keep).collect();
+    let chosen: Vec<_> = descriptors.extract_if(.., |descriptor| is_chosen(descriptor)).collect();
+    for descriptor in chosen {
+        // SAFETY: only the control thread, which opened them, has this list.
+        descriptors.extend(unsafe { descriptor.close() });
+    }
 }
 
 fn shut_down(thread: &Thread) {

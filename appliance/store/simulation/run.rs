@@ -210,7 +210,8 @@ impl Run<'_> {
             spans_a_flush: false,
             is_first_look,
         };
-        let name = format!("key{key}{}", if key.is_multiple_of(16) { "-".repeat(240) } else { String::new() });
+        let name =
+            format!("key{key}{}", if key.is_multiple_of(16) { "-".repeat(240) } else { String::new() });
         let mut request = Request {
             key: name.as_bytes(),
             hash,
