@@ -9,7 +9,9 @@ const PROGRAM_BYTES: usize = 8 << 20;
 /// A worker's stack, scratch buffers, queues and histograms.
 const WORKER_BYTES: usize = 2 << 20;
 /// A connection's record and its allowances.
-const CONNECTION_BYTES: usize = 512 + 2 * ALLOWANCE_BYTES;
+const CONNECTION_BYTES: usize = RECORD_BYTES + 2 * ALLOWANCE_BYTES;
+const RECORD_BYTES: usize = 512;
+const _: () = assert!(size_of::<super::connection::Connection>() <= RECORD_BYTES);
 /// A TLS session between records.
 const TLS_SESSION_BYTES: usize = 12 << 10;
 /// Below this a worker's shards have no room for their block buffers.

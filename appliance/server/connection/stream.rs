@@ -183,6 +183,14 @@ impl Stream {
         bytes.unwrap_or(0) as usize
     }
 
+    /// Lets the kernel take a reply of this size whole, if its buffer can, so that its memory here is soon free.
+    pub fn allow_backlog(&self, bytes: usize) {
+        // Zero is no limit, and Unix sockets have none.
+        if let Ok(allowed @ 1..) = self.socket.tcp_notsent_lowat() {
+            let _ = self.socket.set_tcp_notsent_lowat(allowed.max(bytes.min(i32::MAX as usize) as u32));
+        }
+    }
+
     pub fn peer(&self) -> String {
         match self.socket.peer_addr().ok().and_then(|address| address.as_socket()) {
             Some(address) => format!("tcp:{address}"),

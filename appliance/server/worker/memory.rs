@@ -83,11 +83,14 @@ impl Front {
             if is_oldest && std::mem::take(&mut connection.claim_in_use) {
                 connection.claim = None;
             }
-            let (claim, charged_bytes) = if connection.granted.is_none() && self.ledger.spare_bytes() >= bytes
-            {
+            let may_take_spare = connection.granted.is_none()
+                && self.ledger.spare_bytes() >= bytes
+                && (self.ledger.is_plentiful() || connection.stream.backlog_bytes() == 0);
+            let (claim, charged_bytes) = if may_take_spare {
                 connection.wanted_bytes = connection.wanted_bytes.filter(|_| !is_oldest);
                 (None, bytes)
             } else if is_oldest && self.claim(connection, bytes) {
+                connection.stream.allow_backlog(bytes + SMALL_BYTES_MAX);
                 (connection.claim.clone(), 0)
             } else {
                 return true;

@@ -121,13 +121,18 @@ fn ten_thousand_connections_a_tenth_never_reading_stay_within_the_cap() {
     sizes.iter().for_each(|&(key, bytes)| honest.set(key, pattern(5, bytes)));
 
     let mut crowd = Vec::new();
-    for index in 0..10_000 {
-        let mut client = server.text();
-        match index % 10 {
-            0 => client.send(format!("get {}\r\n", sizes[1 + index / 10 % 2].0).repeat(2000)),
-            _ => assert_eq!(client.get("small").unwrap(), pattern(5, 100)),
+    for _ in 0..20 {
+        let mut clients: Vec<_> = (0..500).map(|_| server.text()).collect();
+        let (deaf, reading) = clients.split_at_mut(50);
+        for (index, client) in deaf.iter_mut().enumerate() {
+            client.send(format!("get {}\r\n", sizes[1 + index % 2].0).repeat(2000));
         }
-        crowd.push(client.stream.into_inner());
+        reading.iter_mut().for_each(|client| client.send("get small\r\n"));
+        for client in reading {
+            assert_eq!(read_value(client, "small"), pattern(5, 100));
+            assert_eq!(client.line(), "END");
+        }
+        crowd.extend(clients.into_iter().map(|client| client.stream.into_inner()));
     }
     for _ in 0..3 {
         for (key, bytes) in sizes {
@@ -138,6 +143,6 @@ fn ten_thousand_connections_a_tenth_never_reading_stay_within_the_cap() {
     let stats = honest.stats("server");
     assert!(stats.number("buffer_waits") > 0, "memory was never short");
     assert_eq!(stats.number("rejected_connections"), 0);
-    assert_eq!(TextClient::over(&crowd[1]).get("small").unwrap(), pattern(5, 100));
+    assert_eq!(TextClient::over(&crowd[50]).get("small").unwrap(), pattern(5, 100));
     assert_within_memory(&server, 256);
 }

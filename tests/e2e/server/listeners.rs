@@ -68,7 +68,9 @@ fn only_an_open_listener_beyond_loopback_is_warned_about() {
 fn start_up_prints_the_address_device_cores_and_budget() {
     let server = Server::setup().file("64M").start();
     let listening = format!("listening on {}", server.address());
-    for text in [&listening, "flash: 64 MiB", "1 worker on core", "memory 64 MiB: ", "connection buffers"] {
+    for text in
+        [&listening, "device flash:64M: 64 MiB", "1 worker on core", "memory 64 MiB: ", "connection buffers"]
+    {
         assert!(server.log().contains(text), "{text}");
     }
 }
