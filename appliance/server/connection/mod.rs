@@ -92,6 +92,8 @@ pub struct Connection {
     /// It closes at the end of this turn.
     pub broken: bool,
     pub watches_writable: bool,
+    /// In this turn it was refused memory because its client has not read earlier replies.
+    pub backlogged: bool,
     pub listed: Listed,
     /// For one request and its reply. No new request starts while it lasts.
     pub claim: Option<Arc<Claim>>,
@@ -128,6 +130,7 @@ impl Connection {
             closing: false,
             broken: false,
             watches_writable: false,
+            backlogged: false,
             listed: Listed::default(),
             claim: None,
             claim_in_use: false,
@@ -227,6 +230,9 @@ impl Connection {
 
     /// Whether nothing can happen until the client reads, or sends the rest of a request.
     pub fn waits_for_client(&self) -> bool {
+        if self.backlogged {
+            return true;
+        }
         if !self.output.is_empty() || self.stream.has_unsent() {
             return !self.stream.is_writable();
         }

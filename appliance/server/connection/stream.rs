@@ -21,6 +21,8 @@ pub struct Stream {
     writable: bool,
     /// The end of the input is queued, and no further event will announce it.
     hung_up: bool,
+    /// The client is gone, and will take nothing more.
+    severed: bool,
 }
 
 struct Tls {
@@ -42,7 +44,7 @@ impl Stream {
             session.set_buffer_limit(Some(TLS_UNSENT_BYTES_MAX));
             Box::new(Tls { session, unsent_bytes: 0, plain_bytes: 0, partial_bytes: 0 })
         });
-        Ok(Self { socket, tls, readable: false, writable: true, hung_up: false })
+        Ok(Self { socket, tls, readable: false, writable: true, hung_up: false, severed: false })
     }
 
     pub fn fd(&self) -> RawFd {
@@ -52,7 +54,12 @@ impl Stream {
     pub fn note(&mut self, event: &mio::event::Event) {
         self.hung_up |= event.is_read_closed() || event.is_error();
         self.readable |= event.is_readable() || self.hung_up;
-        self.writable |= event.is_writable() || event.is_write_closed() || event.is_error();
+        self.severed |= event.is_write_closed() || event.is_error();
+        self.writable |= event.is_writable() || self.severed;
+    }
+
+    pub fn is_severed(&self) -> bool {
+        self.severed
     }
 
     pub fn is_readable(&self) -> bool {

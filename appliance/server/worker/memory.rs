@@ -22,7 +22,9 @@ impl Front {
         let claim = if let Some(granted) = connection.granted.take() {
             Some(granted)
         } else if connection.stream.backlog_bytes() > 0 {
-            // A client that does not read is given nothing more to hold.
+            // A client that does not read is given nothing more to hold. One that has reset never will.
+            connection.backlogged = true;
+            connection.broken |= connection.stream.is_severed();
             None
         } else if bytes <= SMALL_BYTES_MAX {
             self.ledger.pool.claim(Purpose::SmallValue, bytes, self.now.nanos)

@@ -21,6 +21,7 @@ impl Worker {
     pub(super) fn turn(&mut self, index: usize) {
         let Self { connections, front, owner, scratch, .. } = self;
         let Some(connection) = connections.get_mut(index) else { return };
+        connection.backlogged = false;
         if !connection.blocked.is_empty() {
             front.resume_blocked(connection);
         }
