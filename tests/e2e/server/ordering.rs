@@ -123,6 +123,7 @@ fn clients_that_vanish_with_requests_in_flight_leave_nothing_behind() {
     let mut client = server.text();
     (0..8).for_each(|key| client.set(&format!("big{key}"), pattern(key, 900_000)));
     for _ in 0..5 {
+        let waits = client.stats("server").number("buffer_waits");
         let mut crowd: Vec<_> = (0..20).map(|_| server.text()).collect();
         for (index, client) in crowd.iter_mut().enumerate() {
             let half_a_set = [&b"set half 0 0 900000\r\n"[..], &[b'x'; 30_000]].concat();
@@ -132,7 +133,7 @@ fn clients_that_vanish_with_requests_in_flight_leave_nothing_behind() {
                 half_a_set
             });
         }
-        crowd[0].line();
+        wait_until("memory to run out", || client.stats("server").number("buffer_waits") > waits);
     }
     wait_until("the connections to close", || client.stats("").number("curr_connections") == 1);
     wait_until_buffers_are_free(&server);
