@@ -11,6 +11,7 @@ use crate::support::pattern;
 pub const STEADY_NUMBER: u64 = 5555;
 
 /// Values at the edges of arithmetic. A key that gets one is deleted before it is read.
+/// None needs the 64th bit: for those, memcached looks past the value for a minus sign, and at times finds one.
 pub const EDGE_NUMBERS: [&str; 12] = [
     "0",
     "9",
@@ -22,7 +23,7 @@ pub const EDGE_NUMBERS: [&str; 12] = [
     "+3",
     "-3",
     "",
-    "18446744073709551615",
+    "9223372036854775807",
     "18446744073709551616",
 ];
 pub const EDGE_DELTAS: [u64; 5] = [0, 1, 13, 1 << 63, u64::MAX];
