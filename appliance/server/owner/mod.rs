@@ -89,11 +89,6 @@ impl Owner {
         }
     }
 
-    #[inline]
-    pub fn has_pending(&self) -> bool {
-        !self.pending.is_empty()
-    }
-
     /// Runs a new task. Tasks from one connection take effect in the order of these calls.
     #[inline]
     pub fn run(&mut self, task: Task<'_>, now: Now, answer: impl FnOnce(Reply<'_>)) -> Ran {
