@@ -56,7 +56,10 @@ pub struct FlowReport {
     pub curve_in_pool: Curve,
     /// Against the size of one cache that all flows share.
     pub curve_in_whole: Curve,
+    /// The objects in a recent window of the flow's reads.
     pub popularity: Vec<PopularityClass>,
+    /// The reads in that window.
+    pub popularity_reads: f64,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]

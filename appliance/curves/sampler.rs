@@ -46,8 +46,13 @@ struct Measures {
     alone: Distances,
     in_pool: Distances,
     in_whole: Distances,
-    /// The objects that have left the stack, other than by a falling threshold.
+    /// Reads of each key are counted in a window. It ends when one of its keys passes the horizon, because that
+    /// key would come back as a second, less popular one.
+    window_reads: f64,
+    /// The window's keys that have left the stack, other than by a falling threshold.
     departed: Popularity,
+    /// The last complete window, with its reads.
+    last_window: Option<(Popularity, f64)>,
 }
 
 impl Measures {
@@ -62,6 +67,7 @@ impl Measures {
 
     fn scale(&mut self, factor: f64) {
         self.reads *= factor;
+        self.window_reads *= factor;
         self.distances().into_iter().for_each(|distances| distances.scale(factor));
         self.departed.scale(factor);
     }
@@ -90,7 +96,9 @@ impl Sampler {
             alone: Distances::new(),
             in_pool: Distances::new(),
             in_whole: Distances::new(),
+            window_reads: 0.0,
             departed: Popularity::new(),
+            last_window: None,
         };
         let default = PoolSettings {
             name: DEFAULT_POOL.into(),
@@ -116,7 +124,7 @@ impl Sampler {
 
     pub fn memory_bytes(settings: &CurveSettings, pools: &[PoolSettings]) -> usize {
         let flows = Flows::new(settings, pools).list.len();
-        let measures_bytes = 3 * Distances::MEMORY_BYTES + Popularity::MEMORY_BYTES;
+        let measures_bytes = 3 * Distances::MEMORY_BYTES + 2 * Popularity::MEMORY_BYTES;
         Stack::memory_bytes(Self::entries_max(settings), flows) + flows * measures_bytes
     }
 
@@ -131,7 +139,9 @@ impl Sampler {
 
     /// Counts reads of any keys, sampled or not. Flows are numbered from 1 in the order of the settings.
     pub fn count_reads(&mut self, flow: u8, reads: u32) {
-        self.measures[usize::from(flow)].reads += f64::from(reads);
+        let flow = &mut self.measures[usize::from(flow)];
+        flow.reads += f64::from(reads);
+        flow.window_reads += f64::from(reads);
     }
 
     pub fn add(&mut self, access: &Access) {
@@ -221,6 +231,7 @@ impl Sampler {
         let mut depths = [0.0; ALL_FLOWS_MAX];
         // Thresholds give the wanted number of keys only on average.
         let mut room = self.samples * 5 / 4;
+        let mut window_ends = [false; ALL_FLOWS_MAX];
         self.stack.retain(|entry| {
             let (flow, depth) =
                 (&mut self.measures[usize::from(entry.flow)], &mut depths[usize::from(entry.flow)]);
@@ -228,6 +239,7 @@ impl Sampler {
                 return false;
             }
             if entry.bytes == 0 || *depth > self.horizon_bytes || room == 0 {
+                window_ends[usize::from(entry.flow)] |= entry.bytes > 0 && entry.reads > 0;
                 flow.depart(entry);
                 return false;
             }
@@ -235,6 +247,24 @@ impl Sampler {
             room -= 1;
             true
         });
+        for place in (0..ALL_FLOWS_MAX).filter(|&place| window_ends[place]) {
+            let window = self.window(place);
+            let flow = &mut self.measures[place];
+            (flow.last_window, flow.window_reads, flow.departed) = (Some(window), 0.0, Popularity::new());
+        }
+        self.stack.change_reads(|entry| if window_ends[usize::from(entry.flow)] { 0 } else { entry.reads });
+    }
+
+    fn entries_of(&self, flow: usize) -> impl Iterator<Item = &Entry> {
+        self.stack.entries().filter(move |entry| usize::from(entry.flow) == flow)
+    }
+
+    /// The flow's present window, with its reads.
+    fn window(&self, flow: usize) -> (Popularity, f64) {
+        let measures = &self.measures[flow];
+        let mut popularity = measures.departed.clone();
+        self.entries_of(flow).for_each(|entry| popularity.add(entry.reads, entry.bytes, measures.weight()));
+        (popularity, measures.window_reads)
     }
 
     /// Samples fewer keys, because the accesses come too fast.
@@ -251,7 +281,7 @@ impl Sampler {
     pub fn halve(&mut self) {
         self.measures.iter_mut().for_each(|flow| flow.scale(0.5));
         // A coin for each read leaves the counts as a window of half the length would have them.
-        self.stack.change_reads(|reads| match reads {
+        self.stack.change_reads(|&Entry { reads, .. }| match reads {
             0..64 => (self.random.u64(..) & ((1 << reads) - 1)).count_ones() as u16,
             _ => reads / 2,
         });
@@ -259,7 +289,10 @@ impl Sampler {
 
     /// Forgets the reads, and keeps the keys.
     pub fn reset(&mut self) {
-        self.measures.iter_mut().for_each(|flow| flow.scale(0.0));
+        for flow in &mut self.measures {
+            flow.scale(0.0);
+            flow.last_window = None;
+        }
         self.stack.change_reads(|_| 0);
     }
 
@@ -271,12 +304,9 @@ impl Sampler {
         let sampled_keys = self.sampled_keys();
 
         let flow_report = |(place, (flow, measures)): (usize, (&Flow, &Measures))| {
-            let mut popularity = measures.departed.clone();
-            let mut bytes = 0.0;
-            for entry in self.stack.entries().filter(|entry| usize::from(entry.flow) == place) {
-                popularity.add(entry.reads, entry.bytes, measures.weight());
-                bytes += f64::from(entry.bytes);
-            }
+            let (popularity, popularity_reads) =
+                measures.last_window.clone().unwrap_or_else(|| self.window(place));
+            let bytes: f64 = self.entries_of(place).map(|entry| f64::from(entry.bytes)).sum();
             FlowReport {
                 name: flow.name.clone(),
                 prefix: flow.prefix.clone(),
@@ -289,6 +319,7 @@ impl Sampler {
                 curve_in_pool: curve(&measures.in_pool, measures.reads),
                 curve_in_whole: curve(&measures.in_whole, measures.reads),
                 popularity: popularity.into_classes(),
+                popularity_reads,
             }
         };
         let pool_report = |(place, pool): (usize, &PoolSettings)| {

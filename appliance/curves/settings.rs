@@ -18,7 +18,7 @@ pub struct FlowSettings {
 pub struct CurveSettings {
     /// `curves.enabled`
     pub enabled: bool,
-    /// `curves.samples`: the most keys that are followed, over all flows.
+    /// `curves.samples`: about how many keys are followed, over all flows.
     pub samples: usize,
     /// `curves.half_life`: a request this old counts half. Zero never forgets.
     pub half_life_seconds: u64,

@@ -55,8 +55,9 @@ impl Stack {
         self.entries.iter().filter(|entry| entry.flow != HOLE)
     }
 
-    pub fn change_reads(&mut self, mut change: impl FnMut(u16) -> u16) {
-        self.entries.iter_mut().for_each(|entry| entry.reads = change(entry.reads));
+    pub fn change_reads(&mut self, mut change: impl FnMut(&Entry) -> u16) {
+        let entries = self.entries.iter_mut().filter(|entry| entry.flow != HOLE);
+        entries.for_each(|entry| entry.reads = change(entry));
     }
 
     pub fn find(&self, hash: u64) -> Option<usize> {

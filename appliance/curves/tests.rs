@@ -120,7 +120,8 @@ fn keys_beyond_the_horizon_are_forgotten_so_the_sample_rate_settles() {
     (0..100_000).for_each(|turn| rig.read("", turn, 970));
     let flow = rig.report(MIB).flows.remove(0);
     assert!((0.15..0.3).contains(&flow.sample_rate), "{}", flow.sample_rate);
-    assert!((flow.popularity[0].objects / 100_000.0 - 1.0).abs() < 0.05);
+    assert!((4000.0..10_000.0).contains(&flow.popularity_reads), "{}", flow.popularity_reads);
+    assert!((flow.popularity[0].objects / flow.popularity_reads - 1.0).abs() < 0.2);
 }
 
 #[test]

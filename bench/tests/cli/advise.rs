@@ -77,6 +77,13 @@ fn unlike_sizes_favour_separation() {
 }
 
 #[test]
+fn che_holds_when_the_footprint_is_far_beyond_the_curves() {
+    let trace = Trace::generate("zipf --requests 300k --objects 40k --sizes 4K");
+    let advice = trace.advise("--size 8M --samples 16k");
+    assert_near(predicted(&advice, "che")[0], exact_lru_miss_ratio(&trace, "8M"), 0.01);
+}
+
+#[test]
 fn che_is_within_a_point_of_lru_and_sampled_curves_are_within_two() {
     let trace = Trace::generate(
         "flows --requests 600k --flow prefix=a:,objects=100k,alpha=0.7,sizes=1K-9K \
