@@ -1,7 +1,7 @@
 //! The server's own shard, with the flags that shape it.
 
 use anyhow::{Context, ensure};
-use ripcache::internals::cache::command::Command;
+use ripcache::internals::cache::command::{Command, Status};
 use ripcache::internals::cache::*;
 use ripcache::internals::size;
 use ripcache::internals::store::{Replay, ReplaySettings};
@@ -84,8 +84,7 @@ impl ShardOptions {
                 pools: (1..).zip(&self.pools).map(pool).collect(),
                 sections: self.sections.into(),
                 write_budget: self.write_budget,
-                // As in the references, only an object larger than the whole cache is refused.
-                value_bytes_max: total_bytes.min(u32::MAX.into()) as usize,
+                value_bytes_max: u32::MAX as usize,
                 ..CacheSettings::default()
             },
             seed: self.seed,
@@ -106,6 +105,7 @@ fn key(request: &Request) -> [u8; KEY_BYTES] {
 
 pub struct Shard {
     replay: Replay,
+    bytes: u64,
     first_seconds: Option<f64>,
     elapsed_seconds: f64,
 }
@@ -114,7 +114,7 @@ impl Shard {
     pub fn new(options: &ShardOptions, strategy: Strategy, bytes: u64) -> anyhow::Result<Self> {
         let replay = Replay::new(&options.settings(strategy, bytes))
             .with_context(|| format!("cannot simulate a cache of {}", size::human(bytes)))?;
-        Ok(Self { replay, first_seconds: None, elapsed_seconds: 0.0 })
+        Ok(Self { replay, bytes, first_seconds: None, elapsed_seconds: 0.0 })
     }
 }
 
@@ -126,14 +126,17 @@ impl Cache for Shard {
             self.elapsed_seconds = elapsed_seconds;
             self.replay.set_time(elapsed_seconds);
         }
+        // As in the references, an object larger than the whole cache is refused and evicts nothing.
+        let fits = u64::from(request.size) <= self.bytes;
         let (command, size) = match request.operation {
-            Operation::Get => return self.replay.request(&key(request), request.size as usize),
-            Operation::Set => (Command::Set { flags: 0, expires_at: 0 }, request.size),
-            Operation::Delete => (Command::Delete { cas: None }, 0),
+            Operation::Get if fits => return self.replay.request(&key(request), request.size as usize),
+            Operation::Get => (Command::Get, 0),
+            Operation::Set if fits => (Command::Set { flags: 0, expires_at: 0 }, request.size),
+            Operation::Set | Operation::Delete => (Command::Delete { cas: None }, 0),
             Operation::Upload => return false,
         };
-        self.replay.run(&key(request), Action::Client(command), size as usize);
-        false
+        let replayed = self.replay.run(&key(request), Action::Client(command), size as usize);
+        command == Command::Get && replayed.status == Status::Ok
     }
 
     fn expect(&self, request: &Request) {
