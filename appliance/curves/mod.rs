@@ -31,10 +31,12 @@ use crate::cache::{CacheStats, PoolSettings};
 
 const BATCHES_MAX: usize = 128;
 /// Between turns the thread sleeps, so that a worker seldom has to wake it.
-const PAUSE: Duration = Duration::from_millis(10);
+const PAUSE: Duration = Duration::from_millis(25);
 const THREAD_STACK_BYTES: usize = 128 << 10;
-/// For each of up to four workers. Above it fewer keys are sampled, which keeps the cost near 1% of a core.
-const ACCESSES_A_SECOND_MAX: f64 = 30_000.0;
+/// For each of up to four workers. Above it fewer keys are sampled, which keeps the cost under 1% of a core.
+const ACCESSES_A_SECOND_MAX: f64 = 10_000.0;
+/// The sampling rate never rises again, so a burst of this many seconds' worth must not lower it.
+const BURST_SECONDS: f64 = 10.0;
 
 /// The measuring thread's handle. Cheap to clone; the thread ends with the last handle and probe.
 #[derive(Clone)]
@@ -146,7 +148,7 @@ struct Meter {
     half_life_seconds: f64,
     halved_at_seconds: f64,
     accesses_a_second_max: f64,
-    /// A token bucket that holds a quarter of a second.
+    /// A token bucket of accesses.
     allowance: f64,
     seconds: f64,
     dropped: u64,
@@ -160,7 +162,7 @@ impl Meter {
             half_life_seconds: settings.half_life_seconds as f64,
             halved_at_seconds: 0.0,
             accesses_a_second_max,
-            allowance: accesses_a_second_max / 4.0,
+            allowance: accesses_a_second_max * BURST_SECONDS,
             seconds: 0.0,
             dropped: 0,
         }
@@ -175,7 +177,7 @@ impl Meter {
         }
         let elapsed_seconds = seconds - std::mem::replace(&mut self.seconds, seconds);
         self.allowance = self.accesses_a_second_max.mul_add(elapsed_seconds, self.allowance);
-        self.allowance = self.allowance.min(self.accesses_a_second_max / 4.0);
+        self.allowance = self.allowance.min(self.accesses_a_second_max * BURST_SECONDS);
         for batch in batches {
             self.allowance -= batch.accesses().len() as f64;
             batch.accesses().iter().for_each(|access| sampler.add(access));

@@ -116,8 +116,10 @@ impl Probe {
         };
         let reads = &mut self.batch.reads[usize::from(link.shared.flows.of(key))];
         *reads = reads.saturating_add(self.stride);
+        // Hot keys fill no batch and leave the gate open, so the stride also grows with the batch's reads.
+        let reads_an_access = u64::from(*reads) / BATCH_ACCESSES as u64;
+        let mean = (EVERY_KEY / self.gate.max(1)).max(reads_an_access).min(READ_STRIDE_MAX) as u32;
         // Random, so that it cannot fall into step with a client's pattern.
-        let mean = (EVERY_KEY / self.gate.max(1)).min(READ_STRIDE_MAX) as u32;
         self.stride = self.random.u32(1..2 * mean);
         self.countdown = self.stride;
     }

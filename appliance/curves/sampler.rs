@@ -12,7 +12,7 @@ use crate::cache::{DEFAULT_POOL, PoolSettings, Strategy};
 /// The threshold that every key is under.
 pub const EVERY_KEY: u64 = 1 << 32;
 /// Load alone takes no threshold below this.
-const SHEDDING_FLOOR: u64 = EVERY_KEY / 128;
+const SHEDDING_FLOOR: u64 = EVERY_KEY / 256;
 /// Curves reach to this many times the capacity, and keys further down their flow's stack are forgotten.
 const HORIZON_CAPACITIES: f64 = 4.0;
 /// About what an object takes on flash besides its key and value.

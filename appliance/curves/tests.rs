@@ -130,19 +130,21 @@ fn a_hot_key_makes_little_work_and_all_its_reads_hit() {
     rig.seconds_a_read = 1e-7;
     (0..100_000).for_each(|_| rig.read("hot", 0, 100));
     let report = rig.report(MIB);
-    assert_eq!((rig.accesses, report.reads, report.flows[0].sample_rate), (1, 100_000.0, 1.0));
+    assert_eq!((rig.accesses, report.flows[0].sample_rate), (1, 1.0));
+    assert!((99_000.0..=100_000.0).contains(&report.reads));
     assert_miss_ratio(&report.curve, 1, 0.0);
 }
 
 #[test]
 fn fast_traffic_lowers_the_sample_rate_until_the_work_is_within_its_limit() {
     let mut rig = Rig::new(100_000, &["idle"], &[]);
-    rig.seconds_a_read = 1e-6;
-    (0..500_000).for_each(|turn| rig.read("", turn % 50_000, 100));
+    // Four seconds to settle, and a quarter of a second in which 2,500 accesses are allowed.
+    rig.seconds_a_read = 4e-6;
+    (0..1_000_000).for_each(|turn| rig.read("", turn % 50_000, 100));
     rig.accesses = 0;
-    (0..250_000).for_each(|turn| rig.read("", turn % 50_000, 100));
-    assert!((2000..12_000).contains(&rig.accesses), "{}", rig.accesses);
-    assert!((rig.report(MIB).reads / 750_000.0 - 1.0).abs() < 0.001);
+    (0..62_500).for_each(|turn| rig.read("", turn % 50_000, 100));
+    assert!((1000..3000).contains(&rig.accesses), "{}", rig.accesses);
+    assert!((rig.report(MIB).reads / 1_062_500.0 - 1.0).abs() < 0.001);
 }
 
 #[test]

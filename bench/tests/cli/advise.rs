@@ -120,7 +120,8 @@ fn replay(server: &Server, trace: &Trace) -> f64 {
     assert_eq!(server.text().call("stats reset"), "RESET");
     let hit_ratio = number(&load(measured), "/hit_ratio");
     wait_until("the curves have the reads", || {
-        number(&server.http_get("/curves").json(), "/reads") > 0.98 * measured.len() as f64
+        let curves = server.http_get("/curves").json();
+        number(&curves, "/reads") + number(&curves, "/dropped_samples") > 0.9 * measured.len() as f64
     });
     hit_ratio
 }
@@ -130,7 +131,8 @@ fn following_the_advice_raises_a_live_hit_ratio_by_about_the_prediction() {
     let trace = Trace::generate(&format!("{UNLIKE} --requests 160k"));
     let setup = |settings: &str| {
         let flows = "[[flow]]\nname = 'small'\nprefix = 's:'\n[[flow]]\nname = 'large'\nprefix = 'l:'\n";
-        let lru = "[cache]\npolicy = 'lru'\ninsertion = 'head'\n";
+        // Without the journal the replay does not wait on the disk's flushes.
+        let lru = "recovery = 'off'\n[cache]\npolicy = 'lru'\ninsertion = 'head'\n";
         Server::setup().memory_mib(32).device_size("64M").config(&format!("{lru}{flows}{settings}"))
     };
     let shared = setup("").start();
