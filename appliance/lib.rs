@@ -2,7 +2,6 @@
 //!
 //! The product is the `ripcache` program, and [`run`] is the whole stable Rust interface.
 //! `docs/architecture.md` describes the parts.
-#![allow(dead_code, unused_imports, unused_variables)]
 
 #[macro_use]
 mod figures;

@@ -11,6 +11,8 @@ figures! {
         flash_hits,
         /// Reads that found nothing.
         misses,
+        /// Requests that found their object expired.
+        found_expired,
         /// Value bytes of all hits.
         hit_bytes,
         /// Objects stored.

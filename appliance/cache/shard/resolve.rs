@@ -127,6 +127,8 @@ impl Shard {
             return self.conclude(task, None, now, reply);
         }
         if head.is_expired(now.unix) {
+            let pool = pool::of_key(&self.pools, task.key);
+            self.pools[pool].traffic.found_expired += 1;
             if !self.writes_are_held() {
                 self.evict(task.tag, Reason::Expired);
             }

@@ -42,6 +42,9 @@ pub fn general(shared: &Shared, snapshot: &Snapshot, stat: &mut Sink<'_>) {
         ("bytes", live_bytes(snapshot)),
         ("curr_items", cache.usage.objects),
         ("total_items", cache.traffic.stores),
+        ("get_expired", cache.traffic.found_expired),
+        // A flush removes its objects at once, so no get finds one.
+        ("get_flushed", 0),
         ("evictions", cache.evictions.for_room()),
         ("reclaimed", cache.evictions.expired),
         ("hash_bytes", cache.usage.index_bytes),
