@@ -7,6 +7,7 @@ macro_rules! figures {
         #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize)]
         pub struct $name { $(#[doc = $help] pub $field: u64,)+ }
 
+        #[allow(dead_code, reason = "not every group is both added up and listed")]
         impl $name {
             pub fn merge(&mut self, other: &Self) {
                 $(self.$field += other.$field;)+

@@ -68,6 +68,7 @@ impl MemoryPlan {
     }
 
     /// A plan that limits only the places that hold objects, for the simulator.
+    #[cfg(feature = "internals")]
     pub fn for_objects(memory_bytes: usize, geometry: &Geometry, settings: &CacheSettings) -> Self {
         let lanes = pool::lanes(settings, settings.sections);
         let tier_bytes_max = memory_bytes

@@ -28,6 +28,6 @@ mod tier;
 pub use memory::MemoryPlan;
 pub use request::*;
 pub use settings::*;
-pub use shard::{IoKind, RecoveryError, Replies, Shard, ShardSetup};
+pub use shard::{IoKind, Replies, Shard, ShardSetup};
 pub use stats::*;
 pub use survey::{Survey, survey};

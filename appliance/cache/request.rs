@@ -7,12 +7,9 @@ use super::command::{Command, Item, Notes, Status, UnixSeconds};
 /// The longest key.
 pub const KEY_BYTES_MAX: usize = 250;
 
-/// A key's keyed hash. The top 16 bits choose the shard, and the index keeps the other 48.
+/// A key's keyed hash. The top 12 bits choose the shard, and the index keeps the low 48.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct KeyHash(pub u64);
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub struct ShardId(pub u16);
 
 /// The caller's name for a request that is answered later.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]

@@ -24,7 +24,9 @@ use flows::Flows;
 use probe::Batch;
 pub use probe::Probe;
 pub use report::*;
-pub use sampler::{Access, Sampler};
+#[cfg(feature = "internals")]
+pub use sampler::Access;
+pub use sampler::Sampler;
 pub use settings::*;
 
 use crate::cache::{CacheStats, PoolSettings};

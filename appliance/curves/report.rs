@@ -15,6 +15,7 @@ pub struct Curve(pub Vec<Point>);
 
 impl Curve {
     /// Interpolates between points. An empty cache misses everything, and the curve is flat past its end.
+    #[cfg(any(test, feature = "internals"))]
     pub fn miss_ratio(&self, bytes: f64) -> f64 {
         let after = self.0.partition_point(|point| (point.bytes as f64) < bytes);
         let low = after.checked_sub(1).map_or(Point { bytes: 0, miss_ratio: 1.0 }, |place| self.0[place]);

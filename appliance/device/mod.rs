@@ -17,7 +17,7 @@ mod spec;
 #[cfg(test)]
 mod tests;
 
-pub use blocking::{Blocking, Wait};
+pub use blocking::Blocking;
 pub use buffer::{ALIGNMENT, Allocator, Buffer};
 pub use error::DeviceError;
 pub use file::{check_io_uring, may_create, probe, try_lock};

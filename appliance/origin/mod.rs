@@ -24,7 +24,7 @@ mod url;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
 pub use feed::FeedError;
-pub use handle::{Origin, OriginThread};
+pub use handle::Origin;
 pub use hook::WorkerHook;
 pub use port::*;
 pub use settings::*;

@@ -3,9 +3,6 @@
 use super::{Answer, binary, meta, text};
 use crate::cache::Reply;
 
-/// The most bytes that a key command's reply takes besides its value.
-pub const REPLY_FRAMING_BYTES_MAX: usize = 512;
-
 /// All that a reply needs from its request, apart from the key.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Format(pub(super) Dialect);

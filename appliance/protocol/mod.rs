@@ -27,7 +27,7 @@ mod text;
 
 pub use answer::{Answer, ControlFormat};
 pub use event::{Awaiting, Control, Event, KeyRequest};
-pub use format::{Format, REPLY_FRAMING_BYTES_MAX};
+pub use format::Format;
 pub use parser::{LINE_BYTES_MAX, Parser, Protocols, Rules};
 
 /// The memcached release whose replies these are. Clients choose features by it.

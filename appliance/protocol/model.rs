@@ -3,11 +3,12 @@
 
 use std::collections::HashMap;
 
-use super::{
-    Answer, Control, ControlFormat, Event, KeyRequest, LINE_BYTES_MAX, Parser, REPLY_FRAMING_BYTES_MAX, Rules,
-};
+use super::{Answer, Control, ControlFormat, Event, KeyRequest, LINE_BYTES_MAX, Parser, Rules};
 use crate::cache::command::{Change, Context, Item, Needs, NewValue, UnixSeconds, decide};
 use crate::cache::{Fence, KEY_BYTES_MAX, Reply, Source};
+
+/// The most that a reply adds to its value.
+const REPLY_FRAMING_BYTES_MAX: usize = 512;
 
 /// Its one user is `user`, with the password `secret`. CAS values count the writes, from 1.
 pub struct Model {
@@ -86,7 +87,7 @@ impl Model {
         let shown = found.map(|item| if needs == Needs::Presence { Item::default() } else { item });
         let shown_value = if matches!(needs, Needs::Value | Needs::Rewrite) { &value[..] } else { b"" };
         let value_bytes_max = self.parser.rules.value_bytes_max;
-        let context = Context { now, fresh_cas: self.last_cas + 1, data_bytes: data.len(), value_bytes_max };
+        let context = Context { fresh_cas: self.last_cas + 1, data_bytes: data.len(), value_bytes_max };
         let decision = decide(command, shown.as_ref(), shown_value, context);
 
         let (item, value) = match decision.change {

@@ -22,11 +22,11 @@ mod superblock;
 use std::path::PathBuf;
 
 pub use drive::DeviceSummary;
-pub use engine::{DeviceLatency, Engine};
+pub use engine::Engine;
 pub use error::StoreError;
 #[cfg(feature = "internals")]
 pub use fuzz::fuzz_device;
-pub use inspect::{Inspection, inspect};
+pub use inspect::inspect;
 pub use open::Store;
 #[cfg(feature = "internals")]
 pub use replay::{Replay, ReplaySettings, Replayed};

@@ -185,7 +185,6 @@ impl Change {
 
 #[derive(Clone, Copy, Debug)]
 pub struct Context {
-    pub now: UnixSeconds,
     /// A CAS value that has never been issued.
     pub fresh_cas: u64,
     pub data_bytes: usize,

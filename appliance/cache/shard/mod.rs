@@ -37,7 +37,6 @@ mod write;
 use std::collections::VecDeque;
 
 pub use io::IoKind;
-pub use recover::RecoveryError;
 
 use super::blocks::{Blocks, charge};
 use super::cas::CasCounter;

@@ -234,7 +234,6 @@ impl Shard {
         reply: &mut dyn FnMut(Reply<'_>),
     ) -> Result<(), Stall> {
         let context = Context {
-            now: now.unix,
             fresh_cas: self.cas.peek(),
             data_bytes: task.data_bytes,
             value_bytes_max: self.settings.value_bytes_max,

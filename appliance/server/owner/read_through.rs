@@ -121,7 +121,7 @@ impl Owner {
         now: Now,
         deliver: &mut Deliver<'_>,
     ) {
-        let context = Context { now: now.unix, fresh_cas: 0, data_bytes: 0, value_bytes_max: usize::MAX };
+        let context = Context { fresh_cas: 0, data_bytes: 0, value_bytes_max: usize::MAX };
         let decision = decide(&task.command, Some(&item), value, context);
         let value = if task.command.needs() == Needs::Value { value } else { &[] };
         let (ticket, room_bytes) = (task.ticket, self.room_bytes());
