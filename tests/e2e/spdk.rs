@@ -126,7 +126,7 @@ fn a_dead_device_leaves_the_server_on_memory_and_is_not_trusted_again() {
 fn a_hung_device_times_out_and_the_server_still_stops() {
     let server = filled(on_error_bdev().set("device_timeout", "3s"));
     inject(&server, "all", "pending", FOR_EVER);
-    assert!(count_misses(&server, 0..100) > 0);
+    assert!(count_misses(&server, 0..KEYS) > 0);
     assert_unhealthy_but_serving(&server);
     server.stop();
 }
