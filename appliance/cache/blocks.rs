@@ -8,6 +8,7 @@ use super::dead::DeadSet;
 use super::entry::Entry;
 use super::journal::BlockFacts;
 use super::layout::{BlockOffset, Draft, FlashSlot, LISTING_BYTES, List, Listing, TRAILER_BYTES};
+use super::region::prefetch;
 use crate::device::Buffer;
 use crate::queue::BlockId;
 
@@ -80,6 +81,7 @@ impl Block {
         draft.write_checked(&mut bytes[offset as usize..], self.facts.generation, listing.tag);
         Listing { offset, ..listing }.write(bytes, self.facts.records);
         self.used += draft.span() as u32;
+        [0, 56].into_iter().for_each(|ahead| prefetch(bytes, self.used as usize + ahead));
         self.facts.records += 1;
         self.facts.shortest = self.facts.shortest.min(draft.span() as u32);
         self.facts.expires_last = self.facts.expires_last.max(draft.meta.expires_at);

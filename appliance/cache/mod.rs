@@ -16,7 +16,7 @@ mod leases;
 mod memory;
 mod pool;
 mod read_buffers;
-mod region;
+pub mod region;
 mod request;
 mod settings;
 mod shard;

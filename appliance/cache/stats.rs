@@ -78,6 +78,8 @@ figures! {
         admitted_bytes,
         /// Bytes of objects moved to a new block.
         rewritten_bytes,
+        /// Flash copies given up because their objects fit in memory and overwrites kept waiting for the journal.
+        shed_copies,
         /// Journal writes.
         journal_writes,
         /// Bytes of journal writes.

@@ -150,6 +150,10 @@ impl Tier {
         self.region.footprint(self.used.len() * self.segment_bytes)
     }
 
+    pub fn bytes_max(&self) -> usize {
+        self.limit * self.segment_bytes
+    }
+
     pub fn probation_bytes(&self) -> usize {
         self.rings[Ring::Probation as usize].len() * self.segment_bytes
     }
@@ -277,6 +281,7 @@ impl Tier {
         let address = self.address(Cursor { segment, offset: self.used[segment] });
         self.used[segment] += cell.bytes();
         self.live_bytes += cell.bytes();
+        self.prefetch(self.address(Cursor { segment, offset: self.used[segment] }), 64);
         put_u64(&mut self.region, start(address), 0);
         self.set_cell(address, cell.with(Cell::ON_PROBATION, ring == Ring::Probation));
         Some(address)
@@ -304,6 +309,10 @@ impl Tier {
     pub fn kill(&mut self, address: Address) {
         let cell = self.cell(address);
         self.live_bytes -= cell.bytes();
+        if self.leaving.is_some() {
+            // Most likely this was the record to leave, and its neighbour is next.
+            self.region.prefetch(start(address) + cell.bytes());
+        }
         self.set_cell(address, cell.with(Cell::LIVE, false));
     }
 

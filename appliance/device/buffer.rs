@@ -10,6 +10,7 @@ pub const ALIGNMENT: usize = 4096;
 /// From this length a buffer is a mapping of its own. It then costs memory only as it is filled, on the NUMA
 /// node of the thread that fills it, and gives all of it back when dropped.
 const MAPPED_BYTES_MIN: usize = 64 << 10;
+const HUGE_PAGE_BYTES: usize = 2 << 20;
 
 /// Makes a zeroed buffer of the given length, or returns `None` when memory has run out.
 pub type Allocator = fn(usize) -> Option<Buffer>;
@@ -38,7 +39,11 @@ impl Buffer {
         let (access, kind) = (libc::PROT_READ | libc::PROT_WRITE, libc::MAP_PRIVATE | libc::MAP_ANONYMOUS);
         // SAFETY: a new anonymous mapping at an address of the kernel's choice touches nothing else.
         let start = unsafe { libc::mmap(std::ptr::null_mut(), len, access, kind, -1, 0) };
-        let start = NonNull::new(start.cast()).filter(|_| start != libc::MAP_FAILED)?;
+        let start = NonNull::new(start.cast::<u8>()).filter(|_| start != libc::MAP_FAILED)?;
+        if len >= HUGE_PAGE_BYTES {
+            // SAFETY: the range is the new mapping. The advice is only for speed, so a refusal is harmless.
+            unsafe { libc::madvise(start.as_ptr().cast(), len, libc::MADV_HUGEPAGE) };
+        }
         Some(Self { start, len, free: unmap })
     }
 

@@ -154,6 +154,12 @@ impl Queue {
         Mark::NONE
     }
 
+    /// Whether a hit beyond those that are counted could change an object's rank.
+    #[inline]
+    pub fn heeds_every_hit(&self) -> bool {
+        !matches!(&self.ranking, Ranking::Ripq(ripq) if ripq.priorities_stand_still())
+    }
+
     /// Takes out an object that was deleted or replaced, or else `evicted` from the tail.
     pub fn remove(&mut self, object: Object, place: Place, evicted: bool) {
         match &mut self.ranking {

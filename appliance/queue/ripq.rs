@@ -63,6 +63,12 @@ impl Ripq {
         }
     }
 
+    /// GDSF's priorities age only by eviction.
+    #[inline]
+    pub fn priorities_stand_still(&self) -> bool {
+        matches!(self.policy, Policy::Gdsf { .. }) && self.filling_to.is_some()
+    }
+
     pub fn lane_for(&self, sections: &Sections, object: Object) -> Lane {
         sections.lane_at(self.rank_for(sections, object, 0, object.hits))
     }

@@ -65,7 +65,7 @@ impl Engine {
         engine
     }
 
-    fn shards(&mut self) -> impl Iterator<Item = &mut Shard> {
+    pub(super) fn shards(&mut self) -> impl Iterator<Item = &mut Shard> {
         self.mounted.iter_mut().map(|mounted| &mut mounted.shard)
     }
 

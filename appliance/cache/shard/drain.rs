@@ -27,7 +27,7 @@ enum Setback {
 }
 
 impl Drain<'_> {
-    fn bytes_of(&self, listed: Listing) -> Result<&[u8], Reason> {
+    pub fn bytes_of(&self, listed: Listing) -> Result<&[u8], Reason> {
         self.values?.get(listed.offset as usize..).ok_or(Reason::Corrupt)
     }
 }
@@ -49,7 +49,10 @@ impl Shard {
             if let Some(ahead) = list.get(*position + PREFETCH_AHEAD) {
                 self.index.prefetch(ahead.tag);
             }
-            if let Some(entry) = self.entry_for(drain.block, listed) {
+            let sheds = self.shedder.is_on() && drain.evicts.is_none();
+            if let Some(entry) = self.entry_for(drain.block, listed)
+                && !(sheds && self.shed_copy(drain, listed, entry, now).is_some())
+            {
                 match self
                     .deserves_rewrite(drain, listed, entry, now)
                     .and_then(|()| self.rewrite(drain, listed, entry))
@@ -70,7 +73,7 @@ impl Shard {
         true
     }
 
-    fn copy_of(&self, entry: Entry) -> Option<Address> {
+    pub(super) fn copy_of(&self, entry: Entry) -> Option<Address> {
         if entry.has(Entry::IN_MEMORY) {
             self.tier.cell(entry.address()).copy()
         } else {

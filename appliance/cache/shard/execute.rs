@@ -116,6 +116,7 @@ impl Shard {
         {
             return None;
         }
+        self.shedder.note_overwrite(cell.copy().is_some());
         if let Some(copy) = cell.copy() {
             self.kill_copy(tag, entry, copy, false, true);
         }

@@ -5,7 +5,7 @@ use crate::cache::entry::{Address, Entry, HITS_MAX, Tag};
 use crate::cache::layout::Record;
 use crate::cache::tier::{Cell, Ring};
 use crate::cache::{Now, Source};
-use crate::queue::Place;
+use crate::queue::{Mark, Place};
 
 /// A full tier takes one in this many of the flash hits on objects that were read before.
 const PROMOTION_ODDS: u32 = 8;
@@ -44,8 +44,11 @@ impl Shard {
     /// Tells the queue of one hit on the flash copy, and returns the entry as it now is.
     fn raise(&mut self, tag: Tag, entry: Entry, copy: Address, size: usize) -> Entry {
         let (block, _) = self.geometry.locate(copy);
-        let entry = entry.with_hits(entry.hits() + 1);
         let queue = &mut self.pools[usize::from(self.blocks[block].pool)].queue;
+        if entry.hits() == HITS_MAX && entry.mark() != Mark::NONE && !queue.heeds_every_hit() {
+            return entry;
+        }
+        let entry = entry.with_hits(entry.hits() + 1);
         entry.with_mark(queue.hit(ranked(tag, entry, size), Place { block, mark: entry.mark() }))
     }
 

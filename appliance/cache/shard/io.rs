@@ -194,6 +194,7 @@ impl Shard {
             }
             (Io::Journal, _) => {
                 self.journal.written(succeeded);
+                self.shedder.note_commit(now.nanos.saturating_sub(at_nanos));
                 (IoKind::Journal, is_too_many(&mut self.io.journal_errors, succeeded, JOURNAL_ERRORS_MAX))
             }
             (Io::Trim(slot), _) => {

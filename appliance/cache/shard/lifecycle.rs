@@ -43,6 +43,7 @@ impl Shard {
             self.timed_out(now);
         }
         self.distrust(now);
+        self.review_shedding(now);
         self.journal.hurry();
         if std::mem::replace(&mut self.timers.second, now.unix) == now.unix {
             return;
@@ -54,7 +55,7 @@ impl Shard {
         }
         if now.unix >= *self.timers.sweep_due.get_or_insert(now.unix.saturating_add(SWEEP_SECONDS)) {
             self.timers.sweep_due = None;
-            if self.tier.memory_only_bytes() > 0 && !self.tier.is_sweeping() {
+            if self.tier.memory_only_bytes() > 0 && !self.tier.is_sweeping() && !self.shedder.is_on() {
                 self.tier.start_sweep();
             }
         }
@@ -144,6 +145,7 @@ impl Shard {
     /// Begins an orderly stop. Poll until `is_stopped`.
     pub fn stop(&mut self) {
         self.stopping.get_or_insert(Stopping::FinishingJobs);
+        self.shedder = Default::default();
     }
 
     pub fn is_stopped(&self) -> bool {

@@ -12,6 +12,7 @@
 //! | `demote` | Records leaving the memory tier |
 //! | `flash` | Blocks being filled and written |
 //! | `victim`, `reclaim`, `drain` | Which block goes next, how it leaves, and what becomes of its objects |
+//! | `shed` | Giving up flash copies while they only cost waits |
 //! | `govern` | Sharing memory between the index and the tier |
 //! | `io`, `failure` | The device's work, and life without the device |
 //! | `recover`, `lifecycle` | Start-up; checkpoints, flushing and stopping |
@@ -31,6 +32,7 @@ mod reclaim;
 mod recover;
 mod remove;
 mod resolve;
+mod shed;
 mod victim;
 mod write;
 
@@ -96,6 +98,7 @@ pub struct Shard {
     io: io::InFlight,
     victims: victim::Victims,
     reclaiming: Option<reclaim::Reclaim>,
+    shedder: shed::Shedder,
     governor: govern::Governor,
     /// Sealed blocks that wait for a slot.
     sealed: VecDeque<BlockId>,
@@ -163,6 +166,7 @@ impl Shard {
             io: io::InFlight::default(),
             victims: victim::Victims::default(),
             reclaiming: None,
+            shedder: shed::Shedder::default(),
             governor,
             sealed: VecDeque::new(),
             generation: random.u64(..),

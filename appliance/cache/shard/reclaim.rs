@@ -60,13 +60,18 @@ impl Shard {
         }
         let shortage = self.memory_shortage();
         let is_short_of_slots = self.is_short_of_slots();
-        if shortage.is_none() && !is_short_of_slots
+        let is_short_of_time = self.shedder.is_on() && self.victims.may_have_dead;
+        if shortage.is_none() && !is_short_of_slots && !is_short_of_time
             || self.failure.is_some()
             || self.blocks.spare_buffers() == 0
         {
             return false;
         }
-        let mut shortages = is_short_of_slots.then_some(Shortage::Slots).into_iter().chain(shortage);
+        let mut shortages = is_short_of_slots
+            .then_some(Shortage::Slots)
+            .into_iter()
+            .chain(shortage)
+            .chain(is_short_of_time.then_some(Shortage::Time));
         if let Some((id, evicts)) = shortages.find_map(|shortage| self.choose_victim(shortage, now.unix)) {
             self.start_reclaim(id, evicts, now);
             return true;

@@ -55,6 +55,7 @@ pub struct Removed {
     pub hits: u8,
     /// This value or an earlier one was read.
     pub proven: bool,
+    pub had_copy: bool,
     pool: usize,
     /// About the length of its records.
     bytes: usize,
@@ -119,7 +120,7 @@ impl Shard {
     pub(super) fn remove_piece(&mut self, tag: Tag, from_tail: bool, is_head: bool) -> Option<Removed> {
         let (slot, entry) = self.index.find(tag)?;
         self.index.remove(slot);
-        let hits = self.hits(entry);
+        let (hits, had_copy) = (self.hits(entry), self.copy_of(entry).is_some());
         let (pool, proven) = if entry.has(Entry::IN_MEMORY) {
             let cell = self.tier.cell(entry.address());
             self.tier.kill(entry.address());
@@ -132,7 +133,7 @@ impl Shard {
         };
         let objects = &mut self.pools[pool].objects;
         *objects = objects.saturating_sub(is_head.into());
-        Some(Removed { entry, hits, proven: proven || hits > 0, pool, bytes: entry.size().bytes() })
+        Some(Removed { entry, hits, proven: proven || hits > 0, had_copy, pool, bytes: entry.size().bytes() })
     }
 
     /// Removes a later piece and those after it. They are worthless without their first, so nothing waits.

@@ -16,6 +16,8 @@ pub enum Shortage {
     Index,
     /// The sets of dead records take too much memory.
     DeadSets,
+    /// Overwrites wait too long for the journal.
+    Time,
 }
 
 #[derive(Default)]
@@ -24,6 +26,8 @@ pub struct Victims {
     sparse: Vec<(BlockId, u64)>,
     /// A look might find sparse blocks.
     pub worth_a_look: bool,
+    /// A look might find a block with a dead record.
+    pub may_have_dead: bool,
     /// Live objects have had to go, and little room has come free since.
     is_full: bool,
 }
@@ -35,6 +39,7 @@ fn is_sparse(useful_bytes: u64, bytes: u64) -> bool {
 impl Victims {
     #[inline]
     pub fn note_dead(&mut self, block: &Block, block_bytes: usize) {
+        self.may_have_dead = true;
         self.worth_a_look |= is_sparse(block.live_bytes.into(), block_bytes as u64);
     }
 }
@@ -76,6 +81,7 @@ impl Shard {
                     .filter(|(_, block)| block.state == State::Stored && block.dead.memory_bytes() > 0);
                 return stored.max_by_key(|(_, block)| block.dead.memory_bytes()).map(|(id, _)| (id, None));
             }
+            Shortage::Time => return self.block_to_shed().map(|id| (id, None)),
             // Compaction frees entries only by finding objects that have expired.
             Shortage::Index if !self.blocks.any_expiring => None,
             Shortage::Index => self

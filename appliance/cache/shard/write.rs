@@ -81,6 +81,9 @@ impl Shard {
             self.evict(task.tag, Reason::Collision);
             None
         };
+        if let Some(old) = old {
+            self.shedder.note_overwrite(old.had_copy);
+        }
         let proven = old.is_some_and(|old| old.proven);
         let prefetched = arrival == Arrival::Prefetched;
         let traffic = &mut self.pools[pool].traffic;
@@ -97,7 +100,7 @@ impl Shard {
         let route = match placement {
             _ if self.failure.is_some() => Route::Tier(Ring::Hot),
             Some(Placement::Probation) => Route::Tier(Ring::Probation),
-            _ if arrival == Arrival::Replacing => Route::Tier(Ring::Hot),
+            _ if arrival == Arrival::Replacing || self.shedder.is_on() => Route::Tier(Ring::Hot),
             _ if !self.can_afford(Worth { hits: proven.into(), bytes }) => Route::Tier(Ring::Probation),
             _ => Route::Flash,
         };
@@ -123,6 +126,7 @@ impl Shard {
     /// Removes the first record of a value, and plans its return with new metadata.
     pub(super) fn begin_relabel(&mut self, tag: Tag, pool: usize, meta: Meta, head: Record<'_>) -> Writing {
         let old = self.remove_piece(tag, false, true);
+        self.shedder.note_overwrite(old.is_some_and(|old| old.had_copy));
         Writing {
             meta,
             total_bytes: head.total_bytes(),

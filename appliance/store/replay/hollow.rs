@@ -1,6 +1,7 @@
 //! A device that keeps each block's list and the headers and keys of its records, but not their values.
 
 use crate::cache::layout::{Geometry, List, Record};
+use crate::cache::region::prefetch;
 use crate::device::{Completion, Operation, Submission};
 
 #[derive(Default)]
@@ -41,6 +42,7 @@ impl Stored {
         self.runs.clear();
         self.bytes.clear();
         let Some(list) = List::parse(block) else { return };
+        list.iter().for_each(|listed| prefetch(block, listed.offset as usize + 16));
         let list_start = block.len() - list.bytes();
         let headers = list.iter().filter_map(|listed| {
             Some((listed.offset, Record::parse(&block[listed.offset as usize..])?.written(true)))
@@ -53,7 +55,15 @@ impl Stored {
 
     /// Fills in the runs that start inside the range. The rest of `out` stays as it is.
     fn read(&self, start: usize, out: &mut [u8]) {
-        let first = self.runs.partition_point(|&(offset, _)| (offset as usize) < start);
+        // Records lie fairly evenly, so a guess and a short walk touch fewer cache lines than halving would.
+        let Some(&(last, _)) = self.runs.last().filter(|&&(last, _)| last as usize >= start) else { return };
+        let mut first = start * (self.runs.len() - 1) / (last as usize).max(1);
+        while first > 0 && self.runs[first - 1].0 as usize >= start {
+            first -= 1;
+        }
+        while (self.runs[first].0 as usize) < start {
+            first += 1;
+        }
         let mut from = first.checked_sub(1).map_or(0, |before| self.runs[before].1 as usize);
         for &(offset, end) in &self.runs[first..] {
             let run = &self.bytes[from..end as usize];

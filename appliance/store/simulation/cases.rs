@@ -100,6 +100,21 @@ impl Bench {
             .collect()
     }
 
+    /// Returns how many of the replies had to wait.
+    fn overwrite_at_5000_a_second(&mut self, keys: impl Iterator<Item = usize>) -> usize {
+        let (rig, mut waits) = (self.rig.as_mut().unwrap(), 0);
+        for (count, key) in keys.map(|key| key.to_string()).enumerate() {
+            let now = self.clock.advance_ms(count.is_multiple_of(5).into());
+            let (hash, data) = (rig.router.hash(key.as_bytes()), Cow::Borrowed(&b"new"[..]));
+            let mut request = Request { key: key.as_bytes(), hash, action: SET, data, room_bytes: 0 };
+            rig.engines[0].execute(&mut request, Token(0), now, |reply| {
+                waits += usize::from(reply.fence != Fence::NONE)
+            });
+            rig.engines[0].poll(now, &mut |_, _| {});
+        }
+        waits
+    }
+
     fn idle(&mut self, seconds: u64) {
         for _ in 0..seconds * 10 {
             let now = self.clock.advance_ms(100);
@@ -323,4 +338,25 @@ fn dead_records_that_outgrow_their_memory_are_compacted_away() {
     (0..1100).step_by(2).for_each(|key| _ = bench.run(key, DELETE, &[]));
     assert_eq!(bench.present(0..1100).len(), 550);
     assert!(bench.rig().stats().device.rewritten_bytes > 0);
+}
+
+#[test]
+fn steady_overwrites_of_data_that_fits_in_memory_stop_waiting_for_a_slow_journal() {
+    let mut bench = Bench::new();
+    bench.boot.tier_bytes = 2 << 20;
+    bench.restart().unwrap();
+    (0..8000).for_each(|key| _ = bench.run(key, SET, b"old"));
+    // After a restart, the odd keys are on flash only.
+    bench.rig.as_mut().unwrap().stop(&bench.clock);
+    bench.restart().unwrap();
+    (0..8000).step_by(2).for_each(|key| _ = bench.run(key, GET, &[]));
+    bench.device.set_faults(|faults| faults.delay = 0.7);
+    let waits = bench.overwrite_at_5000_a_second((0..8000).step_by(2).map(|at| at * 997 % 8000));
+    assert!(bench.rig().stats().device.shed_copies > 4000 && waits < 3500, "{waits} waits");
+    bench.device.set_faults(|faults| faults.delay = 0.0);
+    assert_eq!(bench.present(0..8000).len(), 8000);
+
+    bench.idle(100);
+    bench.restart().unwrap();
+    assert!(bench.present(0..8000).len() > 7000, "the copies are back once it is calm");
 }

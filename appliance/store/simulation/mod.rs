@@ -59,6 +59,7 @@ fn no_crash_or_fault_brings_a_wrong_value() {
         assert!(
             total.hits_after_crashes > 10 * count
                 && total.stats.device.rewritten_bytes > 0
+                && total.stats.device.shed_copies > 0
                 && total.stats.traffic.flash_hits > 0
         );
     }

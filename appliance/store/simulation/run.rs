@@ -15,6 +15,7 @@ use crate::cache::command::{Command, Store, StoreMode};
 use crate::cache::layout::PAGE_BYTES;
 use crate::cache::{Action, CacheStats, Fence, KeyHash, Outcome, Recovery, Request, Token};
 use crate::device::simulated::{Faults, Health, SimulatedDevice};
+use crate::store::Engine;
 use crate::store::superblock::{HEAD_BYTES, Head};
 
 const PENDING_MAX: usize = 48;
@@ -320,6 +321,15 @@ impl Run<'_> {
                 self.flush(delay_seconds);
             }
             1 | 2 => self.poll(31_000),
+            1100..1104 => {
+                // A few hundred keys could never keep up the overwrites that start this.
+                let now = self.world.clock.now();
+                self.rig
+                    .engines
+                    .iter_mut()
+                    .flat_map(Engine::shards)
+                    .for_each(|shard| shard.start_shedding(now));
+            }
             3..20 => self.poll(700),
             20..30 if faulty => self.world.flip_a_bit(),
             30 if faulty => {
