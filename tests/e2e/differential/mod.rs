@@ -90,7 +90,9 @@ fn replies_agree_for_objects_pushed_out_to_flash() {
         }
         server
     };
-    compare_on_flash(|| Server::setup().workers(2).device_size("512M"), 2, push_out);
+    // Under GDSF, small objects stay in an open block that the filler does not reach.
+    let setup = || Server::setup().workers(2).device_size("512M").set("cache.policy", "lru");
+    compare_on_flash(setup, 2, push_out);
 }
 
 /// Most of these frames end their connection, so each has its own.
