@@ -92,7 +92,7 @@ cargo clippy "${selection[@]}" --all-targets -- --deny warnings
 cargo clippy --locked --package ripcache -- --deny warnings
 # The fuzz targets are a workspace of their own, kept to the same versions.
 cp Cargo.lock fuzz/
-cargo clippy --manifest-path fuzz/Cargo.toml --target-dir target -- --deny warnings
+cargo clippy --manifest-path fuzz/Cargo.toml --target-dir target --no-default-features -- --deny warnings
 
 step "Tests"
 cargo test "${selection[@]}" --no-fail-fast
