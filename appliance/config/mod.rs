@@ -22,7 +22,7 @@ pub use flags::Flags;
 pub use folders::Folders;
 pub use layers::Given;
 #[cfg(feature = "internals")]
-pub use values::duration;
+pub use values::{duration, fraction};
 
 use crate::admin::AdminSettings;
 use crate::server::ServerSettings;

@@ -1,5 +1,6 @@
 //! Sizes, counts and shares on the command line and in reports.
 
+pub use ripcache::internals::config::fraction as share;
 use ripcache::internals::size;
 
 pub fn bytes(text: &str) -> Result<u64, String> {
@@ -11,15 +12,6 @@ pub fn bytes(text: &str) -> Result<u64, String> {
 
 pub fn object_bytes(text: &str) -> Result<u32, String> {
     u32::try_from(bytes(text)?).map_err(|_| "an object must be under 4 GiB".to_owned())
-}
-
-/// Reads `0.25` or `25%`, from 0 to 1.
-pub fn share(text: &str) -> Result<f64, String> {
-    let (number, whole) = text.trim().strip_suffix('%').map_or((text, 1.0), |number| (number, 100.0));
-    match number.trim().parse::<f64>() {
-        Ok(value) if (0.0..=whole).contains(&value) => Ok(value / whole),
-        _ => Err(format!("{text:?} is not a share from 0 to 1, such as 0.25 or 25%")),
-    }
 }
 
 /// Reads `20000`, `20_000`, `2e4` or `20k`. Unlike in sizes, k, M and G are powers of 1000.
