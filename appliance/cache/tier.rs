@@ -219,7 +219,7 @@ impl Tier {
     #[inline]
     pub fn prefetch(&self, address: Address, record_bytes: usize) {
         let start = start(address);
-        (start..start + (CELL_BYTES + record_bytes).min(256) + 56)
+        (start & !63..start + (CELL_BYTES + record_bytes).min(256))
             .step_by(64)
             .for_each(|at| self.region.prefetch(at));
     }

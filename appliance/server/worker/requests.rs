@@ -16,6 +16,8 @@ use crate::server::tally::Kind;
 
 /// Enough cache misses in flight to hide their latency.
 const BATCH_REQUESTS_MAX: usize = 32;
+/// Objects are prefetched this many requests ahead. All at once, they would wait for each other's page walks.
+const PREFETCH_AHEAD: usize = 6;
 /// What a request at another worker takes there besides its data and its reply.
 const FORWARDED_BYTES: usize = 256;
 
@@ -71,10 +73,12 @@ impl<'a> Runner<'a> {
         let mut consumed = 0;
         for _ in 0..TURN_REQUESTS_MAX / BATCH_REQUESTS_MAX {
             let (bookmark, batch_start) = (self.connection.parser, consumed);
-            let mut batch = ArrayVec::new();
+            let mut batch = ArrayVec::<Parsed<'_>, BATCH_REQUESTS_MAX>::new();
             self.parse_batch(input, consumed, &mut batch);
 
-            for (position, parsed) in batch.iter_mut().enumerate() {
+            for position in 0..batch.len() {
+                self.prefetch_object(batch.get(position + PREFETCH_AHEAD));
+                let parsed = &mut batch[position];
                 let fits = position + consumed == 0
                     || (self.connection.output.len() < output_bytes_max
                         && self.connection.has_room(&self.front.ledger));
@@ -145,9 +149,14 @@ impl<'a> Runner<'a> {
         }
         // A lone request would only wait for the same cache miss twice.
         if batch.len() > 2 {
-            for parsed in batch.iter().filter(|parsed| parsed.worker == *here) {
-                self.owner.engine.prefetch_object(parsed.hash);
-            }
+            (0..PREFETCH_AHEAD).for_each(|position| self.prefetch_object(batch.get(position)));
+        }
+    }
+
+    #[inline]
+    fn prefetch_object(&self, parsed: Option<&Parsed<'_>>) {
+        if let Some(parsed) = parsed.filter(|parsed| parsed.worker == self.front.worker) {
+            self.owner.engine.prefetch_object(parsed.hash);
         }
     }
 
