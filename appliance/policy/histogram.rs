@@ -40,6 +40,10 @@ impl Histogram {
         let (bytes, count) = (u64::from(bytes.max(1)), self.bytes.len());
         self.total_bytes += bytes;
         let at = self.bins_up_to(priority);
+        // Objects of one size have one priority, which no split could tell apart.
+        if at > 0 && self.priorities[at - 1] == priority {
+            return self.bytes[at - 1] += bytes;
+        }
         if count >= BINS && at > 0 && at < count {
             let nearest =
                 at - usize::from(priority - self.priorities[at - 1] < self.priorities[at] - priority);
