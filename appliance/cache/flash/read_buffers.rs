@@ -36,11 +36,17 @@ impl ReadBuffers {
     /// Those that are lent go as they come back.
     pub fn set_bytes_max(&mut self, bytes_max: usize) {
         self.bytes_max = bytes_max;
-        while self.bytes > bytes_max
-            && let Some(idle) = self.by_class.iter_mut().rev().find_map(Vec::pop)
-        {
+        self.make_room(0);
+    }
+
+    /// Frees idle buffers until `len` more would be within the budget, and says whether it is. The shortest go first,
+    /// since they are the cheapest to make again.
+    fn make_room(&mut self, len: usize) -> bool {
+        while self.bytes + len > self.bytes_max {
+            let Some(idle) = self.by_class.iter_mut().find_map(Vec::pop) else { return false };
             self.bytes -= idle.len();
         }
+        true
     }
 
     pub fn lent(&self) -> usize {
@@ -61,8 +67,10 @@ impl ReadBuffers {
         if self.any_in_replies() {
             std::mem::take(&mut self.in_replies).into_iter().for_each(|buffer| self.give_shared(buffer));
         }
-        let (class, len) = class(len);
-        let buffer = self.by_class.get_mut(class).and_then(Vec::pop).or_else(|| self.allocate(len))?;
+        // A new buffer's pages have to be faulted in, so one of up to twice the length does better.
+        let ((first, len), (last, _)) = (class(len), class(2 * len));
+        let idle = self.by_class.iter_mut().take(last + 1).skip(first).find_map(Vec::pop);
+        let buffer = idle.or_else(|| self.allocate(len))?;
         self.lent += 1;
         Some(buffer)
     }
@@ -77,12 +85,8 @@ impl ReadBuffers {
     }
 
     fn allocate(&mut self, len: usize) -> Option<Buffer> {
-        while self.bytes + len > self.bytes_max {
-            match self.by_class.iter_mut().rev().find_map(Vec::pop) {
-                Some(idle) => self.bytes -= idle.len(),
-                None if self.any_lent() => return None,
-                None => break,
-            }
+        if !self.make_room(len) && self.any_lent() {
+            return None;
         }
         let buffer = (self.allocator)(len)?;
         self.bytes += len;
