@@ -353,14 +353,14 @@ impl Blocks {
         Place { block: self.geometry.locate(copy.address).0, virtual_block: copy.entry.virtual_block() }
     }
 
-    /// Adds a record for the first time, unless it has to wait for a buffer.
+    /// Adds a record for the first time, unless it has to wait for a buffer or for leave to open a block.
     pub fn append(
         &mut self,
         record: &NewRecord<'_>,
         pool: PoolId,
-        tag: Tag,
-        entry: Entry,
+        (tag, entry): (Tag, Entry),
         standing: Standing,
+        may_open: bool,
     ) -> Option<Address> {
         // Reclaiming has taken the last buffer, so the room in the open blocks is all that its survivors have.
         if !self.has_spare_buffer() {
@@ -368,7 +368,8 @@ impl Blocks {
         }
         let object = ranked(tag, entry, standing);
         let point = self.pools[pool].queue.point_for(object);
-        let block = self.open_block(pool, point, record.span(), BUFFERS_FOR_RECLAIMING)?;
+        let leave = if may_open { BUFFERS_FOR_RECLAIMING } else { usize::MAX };
+        let block = self.open_block(pool, point, record.span(), leave)?;
         self.pools[pool].queue.insert(object, block);
         Some(self.fill(block, record, tag, entry))
     }
@@ -408,14 +409,14 @@ impl Blocks {
     }
 
     /// An open block in which a record of a draining block would keep its rank.
-    pub fn block_at_rank_of(&mut self, copy: FlashCopy, span: usize) -> Option<BlockId> {
+    pub fn block_at_rank_of(&mut self, copy: FlashCopy, span: usize, may_open: bool) -> Option<BlockId> {
         let own = self.holding(copy.address).pool();
         let pool = self.heir(own);
         let point = match pool == own {
             true => self.queue(pool).point_of(self.place(copy)),
             false => self.queue(pool).point_for(unranked(copy.tag, copy.entry)),
         };
-        self.open_block(pool, point, span, 0)
+        self.open_block(pool, point, span, if may_open { 0 } else { usize::MAX })
     }
 
     pub fn any_open_block_with_room(&self, pool: PoolId, span: usize) -> Option<BlockId> {

@@ -182,8 +182,7 @@ impl<P> DeviceQueue<P> {
             _ if kind == IoKind::Probe => Role::Probing,
             _ => Role::Writing,
         };
-        self.awaited += usize::from(matches!(role, Role::Reading | Role::Writing));
-        let tag = self.started.insert(Started {
+        let started = Started {
             purpose: Some(purpose),
             kind,
             role,
@@ -191,8 +190,9 @@ impl<P> DeviceQueue<P> {
             ticks: 0,
             is_excused: self.is_lagging,
             first_error_nanos: None,
-        });
-        self.outbox.push(Submission { tag: tag as u64, offset, len, operation });
+        };
+        self.awaited += usize::from(started.is_awaited());
+        self.outbox.push(Submission { tag: self.started.insert(started) as u64, offset, len, operation });
     }
 
     /// The operations to start. Their tags use the low 32 bits.

@@ -37,8 +37,6 @@ pub struct Pass {
     pub reading: Reading,
     pub read: Read,
     pub position: usize,
-    /// The record at `position` has no block to go to.
-    pub awaits_buffer: bool,
 }
 
 /// A record that is to be evicted once the journal has dropped its block.
@@ -90,6 +88,11 @@ impl Leaving {
         self.destinations.iter().filter(is_unsynced).map(|to| to.id)
     }
 
+    /// Whether it cannot be freed until some block has been given a slot.
+    pub fn awaits_a_slot(&self, blocks: &Blocks) -> bool {
+        self.freed_at.is_none() && self.unsynced_destinations(blocks).any(|id| blocks[id].slot().is_none())
+    }
+
     pub fn is_freed(&self, blocks: &Blocks) -> bool {
         self.pass.is_none() && blocks[self.id].state() == State::Freed
     }
@@ -138,6 +141,11 @@ impl Reclaims {
     pub fn push(&mut self, leaving: Leaving) {
         debug_assert!(self.may_start_another());
         self.0.push_back(leaving);
+    }
+
+    #[inline]
+    pub fn any_in_pass(&self) -> bool {
+        self.0.back().is_some_and(|newest| newest.pass.is_some())
     }
 
     pub fn in_pass(&mut self) -> Option<&mut Leaving> {

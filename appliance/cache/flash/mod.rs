@@ -22,13 +22,15 @@
 //! | `pace`, `stall_note` | A device that is slow to answer, and what stands in for its journal meanwhile |
 //! | `failure` | A device that is out of use |
 //!
-//! `transfer`, `reclaim`, `recover` and `reconfigure` join these parts for writing and reading, for emptying a
-//! block, for start-up, and for new settings.
+//! The other files join these parts: `transfer` for writing and reading, `reserve` for keeping slots ready, `reclaim`
+//! for emptying a block, `trouble` for a device that stalls or fails, `recover` for start-up, `closing` for the
+//! orderly stop, and `reconfigure` for new settings.
 
 mod block;
 mod block_set;
 mod blocks;
 mod checkpoint;
+mod closing;
 mod durability;
 mod failure;
 mod fences;
@@ -40,6 +42,7 @@ mod read_buffers;
 mod reclaim;
 mod reconfigure;
 mod recover;
+mod reserve;
 mod slots;
 mod stall_note;
 #[cfg(test)]
@@ -49,12 +52,14 @@ mod sync;
 mod tests;
 mod totals;
 mod transfer;
+mod trouble;
 mod victim;
 
 use self::block::{Block, State};
 use self::blocks::Blocks;
 pub use self::blocks::FlashCopy;
 use self::checkpoint::Checkpoint;
+use self::closing::Phase;
 pub use self::durability::Durability;
 use self::failure::Failure;
 use self::io::DeviceQueue;
@@ -64,6 +69,7 @@ pub use self::pace::{Delay, DevicePace};
 use self::read_buffers::ReadBuffers;
 pub use self::reclaim::{Evicted, ReclaimStart, Reclaimed, Setback};
 pub use self::recover::{Found, Recovering, live_records, redo};
+use self::reserve::Room;
 use self::slots::Slots;
 pub use self::stall_note::{NoteChange, Noted, StallNote};
 use self::sync::Round;
@@ -79,8 +85,7 @@ use super::journal::{BLOCK_RECORD_BYTES, Journal, JournalRecord};
 use super::layout::BlockOffset;
 use super::layout::{Contents, FlashSlot, Geometry, NewRecord, Record};
 use super::redo::RedoEntry;
-use super::request::Now;
-use super::settings::{CacheSettings, Recovery, TIMEOUTS_PER_STALL_MAX};
+use super::settings::{CacheSettings, Recovery};
 use super::setup::ShardSetup;
 use super::stats::{DeviceWork, EvictionReason};
 use crate::device::{Allocator, Submission};
@@ -129,18 +134,6 @@ pub enum Cause {
     Purged,
 }
 
-/// An orderly stop goes through these in order, but for a step back when eviction has opened a block again.
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Phase {
-    Running,
-    /// The caller is still appending.
-    Stopping,
-    MakingRoom,
-    WritingBlocks,
-    Checkpointing,
-    Closed,
-}
-
 pub struct FlashLog {
     geometry: Geometry,
     contents: Contents,
@@ -158,6 +151,8 @@ pub struct FlashLog {
     /// Some open block may await a sync.
     sync_is_wanted: bool,
     sync_due: UnixSeconds,
+    /// Some record has been offered since the start. Until then, all that the start found is kept.
+    is_written_to: bool,
     budget: Option<Budget>,
     /// This shard's part of the whole write budget.
     budget_share: f64,
@@ -213,6 +208,7 @@ impl FlashLog {
             sync: None,
             sync_is_wanted: false,
             sync_due: 0,
+            is_written_to: false,
             budget: write_budget(settings, &geometry, setup.share),
             budget_share: setup.share,
             overhead_bytes: 0,
@@ -254,7 +250,7 @@ impl FlashLog {
         &mut self.durability
     }
 
-    /// Writes a record for the first time, unless it has to wait for a buffer.
+    /// Writes a record for the first time, unless it has to wait for a buffer or a slot.
     pub fn append(
         &mut self,
         record: &NewRecord<'_>,
@@ -264,7 +260,12 @@ impl FlashLog {
         standing: Standing,
     ) -> Option<Address> {
         debug_assert!(self.failure.is_none());
-        let address = self.blocks.append(record, pool, tag, entry, standing)?;
+        self.is_written_to = true;
+        let may_open = match self.room_for_new() {
+            Room::None => return None,
+            room => room == Room::NewBlocks,
+        };
+        let address = self.blocks.append(record, pool, (tag, entry), standing, may_open)?;
         self.work.admitted_bytes += record.span() as u64;
         Some(address)
     }
@@ -344,32 +345,6 @@ impl FlashLog {
     fn request_sync(&mut self, id: BlockId) {
         self.blocks.update(id, Block::request_sync);
         self.sync_is_wanted = true;
-    }
-
-    /// The free slots that sealed blocks leave alone, so that each open block can be synced.
-    fn slots_for_syncs(&self) -> usize {
-        let slotless = self.blocks.open_blocks().filter(|&id| self.blocks[id].slot().is_none());
-        if self.durability.journal().is_recording() { slotless.count() + 1 } else { 0 }
-    }
-
-    /// Slots that are free, or will be without choosing another victim.
-    #[inline]
-    fn slots_coming(&self) -> usize {
-        // With nothing awaited, a busy slot is held by a withdrawn read, which may never come back.
-        (if self.io.is_idle() { self.slots.free() } else { self.slots.coming() })
-            + self.reclaims.iter().filter(|leaving| self.blocks[leaving.id].slot().is_some()).count()
-    }
-
-    /// For the blocks that have none, and a reserve that lets reclaiming run ahead of the writes.
-    #[inline]
-    fn slots_wanted(&self) -> usize {
-        let (slotless, slots) = (self.blocks.totals().slotless, self.geometry.slots as usize);
-        match self.durability.journal().is_recording() {
-            _ if self.is_stopping() => slotless,
-            true => slotless + 1 + (slots / 256).clamp(1, 8),
-            // Open blocks are never synced, so they need none yet.
-            false => self.blocks.unwritten().len() + (slots / 512).clamp(1, 4),
-        }
     }
 
     /// Whether a value that has nowhere else to go can be written: the pool's blocks could hold it, and the write
@@ -459,107 +434,6 @@ impl FlashLog {
         is_clearing
     }
 
-    /// Why the device is out of use.
-    #[inline]
-    pub fn failure(&self) -> Option<&str> {
-        self.failure.as_ref().map(Failure::reason)
-    }
-
-    /// For a device that is not there at all.
-    pub fn start_without_device(&mut self, reason: String) {
-        self.durability.abandon();
-        self.durability.journal_mut().release();
-        self.failure = Some(Failure::absent(reason));
-    }
-
-    /// Gives up the device and every record. No read that is in flight comes back.
-    pub fn fail(&mut self, reason: String, now: Now) {
-        debug_assert!(self.failure.is_none());
-        self.io.forget_all();
-        self.sync = None;
-        self.durability.abandon();
-        self.drop_blocks();
-        self.failure = Some(Failure::new(reason, self.io.count()));
-        self.erase_journal(now);
-    }
-
-    /// The failure has been noted off the device, or could not be.
-    pub fn failure_was_noted(&mut self, noted: Noted) {
-        self.failure.iter_mut().for_each(|failure| failure.set_noted(noted));
-        self.release_once_recorded();
-    }
-
-    #[inline]
-    pub fn pace(&self) -> DevicePace {
-        self.pace
-    }
-
-    /// By this log's operations alone.
-    #[inline]
-    pub fn own_pace(&self) -> DevicePace {
-        if self.failure.is_some() { DevicePace::default() } else { self.io.pace() }
-    }
-
-    /// Acts on a new pace. If reads have stalled, none that is in flight comes back to its reader.
-    #[cold]
-    pub fn set_pace(&mut self, pace: DevicePace) {
-        self.pace = pace;
-        self.io.set_lagging(pace != DevicePace::default());
-        self.durability.set_delay(pace.writes);
-        if pace.reads_are_stalled {
-            self.io.withdraw_reads(|purpose| {
-                if let Purpose::Record(read, slot) = *purpose {
-                    *purpose = Purpose::Withdrawn(read, slot);
-                }
-            });
-        }
-    }
-
-    /// A stall is waited out, unless clients would have to wait with it.
-    fn reason_to_give_up(&self) -> Option<String> {
-        let (waited_ms, note) = (self.io.write_wait_ms(), self.durability.note());
-        (waited_ms >= self.settings.device_timeout_ms.saturating_mul(TIMEOUTS_PER_STALL_MAX)).then_some(())?;
-        let circumstance = match self.durability.journal().has_begun() {
-            false => "at start-up",
-            true if note.has_failed() && !note.is_stored() => "while state_dir could not be written",
-            true => return None,
-        };
-        Some(format!("no answer in {} s {circumstance}", waited_ms / 1000))
-    }
-
-    /// Call it about ten times a second. It returns a reason if the device has to be given up, and the caller then
-    /// calls `fail`.
-    pub fn tick(&mut self, now: Now) -> Option<String> {
-        let (spent_bytes, timeout_ms) = (self.spent_bytes(), self.settings.device_timeout_ms);
-        self.budget.iter_mut().for_each(|budget| budget.refill(now.nanos, spent_bytes));
-        let timeout_nanos = timeout_ms.saturating_mul(1_000_000);
-        self.io.tick(now);
-        if self.io.wants_probe() {
-            self.probe(now);
-        }
-        if let Some(failure) = &mut self.failure {
-            if self.io.write_wait_ms() >= timeout_ms {
-                self.io.forget_all();
-                failure.attempt_has_ended();
-                self.release_once_recorded();
-            }
-        } else if self.is_stopping()
-            && now.nanos >= *self.stop_gives_up_nanos.get_or_insert(now.nanos.saturating_add(timeout_nanos))
-            && self.pace.writes == Delay::Stalled
-        {
-            // This leaves the device as a kill would.
-            self.phase = Phase::Closed;
-        } else if let Some(reason) = self.reason_to_give_up() {
-            return Some(reason);
-        }
-        let note = self.durability.note();
-        self.note_is_stuck = note.has_failed() || note.has_hung(now.nanos.saturating_sub(timeout_nanos));
-        self.erase_journal(now);
-        self.durability.tick(now.nanos);
-        self.blocks.review_expiry(now.unix);
-        None
-    }
-
     /// Call it once a second.
     pub fn each_second(&mut self, now: UnixSeconds) {
         self.durability.each_second();
@@ -597,59 +471,6 @@ impl FlashLog {
 
     pub fn is_memory_only(&self) -> bool {
         self.settings.memory_only
-    }
-
-    /// Begins an orderly stop, from which on the write budget refuses nothing.
-    pub fn stop(&mut self) {
-        if self.phase == Phase::Running {
-            self.phase = Phase::Stopping;
-        }
-    }
-
-    #[inline]
-    pub fn is_stopping(&self) -> bool {
-        self.phase != Phase::Running
-    }
-
-    pub fn is_closed(&self) -> bool {
-        self.phase == Phase::Closed
-    }
-
-    /// Takes the next step towards `is_closed`, if it can. Call it once nothing more is to be appended.
-    pub fn go_on_closing(&mut self) -> bool {
-        let is_quiet = self.reclaims.is_empty() && self.blocks.unwritten().is_empty() && self.io.is_idle();
-        let is_settled = self.durability.journal().is_settled();
-        let holds_nothing = || self.blocks.pools().all(|pool| self.blocks.sealed_count(pool) == 0);
-        self.phase = match self.phase {
-            Phase::Running | Phase::Closed => return false,
-            // A failed device has had its one try at being erased once the journal is released.
-            _ if !self.saves_data() && (self.io.is_idle() || self.failure.is_some() && is_settled) => {
-                Phase::Closed
-            }
-            _ if !self.saves_data() => return false,
-            Phase::Stopping => Phase::MakingRoom,
-            // Eviction reopens blocks for its survivors, so it has to be over before the last ones are sealed.
-            Phase::MakingRoom if is_quiet && (!self.is_short_of_slots() || holds_nothing()) => {
-                self.blocks.seal_all();
-                Phase::WritingBlocks
-            }
-            Phase::WritingBlocks if is_quiet && self.blocks.open_blocks().next().is_some() => {
-                Phase::MakingRoom
-            }
-            Phase::WritingBlocks if is_quiet => {
-                self.durability.stop_deferring();
-                self.durability.journal_mut().request_checkpoint();
-                Phase::Checkpointing
-            }
-            Phase::Checkpointing
-                if is_quiet && is_settled && (self.note_is_stuck || !self.durability.note().may_exist()) =>
-            {
-                self.durability.closed();
-                Phase::Closed
-            }
-            _ => return false,
-        };
-        true
     }
 
     pub fn work(&self) -> DeviceWork {

@@ -7,7 +7,7 @@
 //! 4. Only then does the caller evict the condemned. Were an object to leave the index sooner, a write to its key
 //!    would look new and be acknowledged, and a crash could undo it.
 //!
-//! Step 3 comes at once if there is nothing to lose, or if no slot could otherwise be had for step 2.
+//! Step 3 comes at once if there is nothing to lose, or if the slot that `reserve` keeps for step 2 has been lost.
 
 use std::sync::Arc;
 
@@ -71,12 +71,6 @@ impl FlashLog {
         !self.reclaims.is_empty()
     }
 
-    /// A start keeps all that it found until something is written.
-    #[inline]
-    pub fn is_short_of_slots(&self) -> bool {
-        self.slots_coming() < self.slots_wanted() && self.blocks.filled_bytes() > 0
-    }
-
     /// Starts on a block for the first of these shortages that one can be found for.
     pub fn start_reclaim(&mut self, shortages: &[Shortage<'_>], evicted: Evicted, now: Now) -> ReclaimStart {
         if self.failure.is_some() || !self.blocks.has_spare_buffer() || !self.reclaims.may_start_another() {
@@ -125,11 +119,7 @@ impl FlashLog {
         let buffer = if live_bytes == 0 { None } else { self.blocks.take_buffer() };
         let read = buffer.map_or(Read::Nothing, |buffer| self.read_victim(id, slot, reading, buffer, now));
         let loss = if let Mode::Evict(reason) = mode { reason } else { EvictionReason::Expired };
-        self.reclaims.push(Leaving::new(
-            id,
-            loss,
-            Pass { mode, reading, read, position: 0, awaits_buffer: false },
-        ));
+        self.reclaims.push(Leaving::new(id, loss, Pass { mode, reading, read, position: 0 }));
         if !has_useful || !self.durability.journal().is_recording() {
             self.free(id);
         }
@@ -213,11 +203,9 @@ impl FlashLog {
         let (blocks, journal) = (&self.blocks, self.durability.journal());
         let waiting =
             || self.reclaims.iter().filter(|leaving| leaving.pass.is_none() && leaving.freed_at.is_none());
-        let needs_a_slot =
-            |leaving: &Leaving| leaving.unsynced_destinations(blocks).any(|id| blocks[id].slot().is_none());
         let is_stuck = self.slots.coming() == 0
             && self.reclaims.iter().all(|leaving| leaving.freed_at.is_none())
-            && waiting().all(needs_a_slot);
+            && waiting().all(|leaving| leaving.awaits_a_slot(blocks));
         let safe = waiting().filter(|leaving| leaving.unsynced_destinations(blocks).next().is_none());
         let due: Vec<BlockId> =
             safe.chain(waiting().take(is_stuck.into())).map(|leaving| leaving.id).collect();
@@ -298,7 +286,7 @@ impl FlashLog {
 
     pub fn advance_pass(&mut self) {
         if let Some(pass) = self.reclaims.in_pass().and_then(|leaving| leaving.pass.as_mut()) {
-            (pass.position, pass.awaits_buffer) = (pass.position + 1, false);
+            pass.position += 1;
         }
     }
 
@@ -344,17 +332,31 @@ impl FlashLog {
                 .ok_or(Setback::Evict(EvictionReason::Corrupt))?
                 .touched(touched),
         };
-        let to = self.blocks.block_at_rank_of(copy, record.span());
-        let to = to.map_or_else(|| self.block_without_a_buffer(id, record.span()), Ok);
-        let pass = self.reclaims.in_pass().and_then(|leaving| leaving.pass.as_mut());
-        pass.into_iter().for_each(|pass| pass.awaits_buffer = to == Err(Setback::Wait));
-        let to = to?;
+        let to = self.destination(copy, record.span())?;
         self.work.rewritten_bytes += record.span() as u64;
         let address = self.blocks.relocate(copy, &record.to_new(self.contents), to);
         if let Some(leaving) = self.reclaims.in_pass().filter(|_| self.blocks[id].state() != State::Freed) {
             leaving.note_move(copy.tag, offset, to, &self.blocks);
         }
         Ok(address)
+    }
+
+    /// The open block for a record that is relocated. It gives up its rank rather than go where no slot is sure.
+    fn destination(&mut self, copy: FlashCopy, span: usize) -> Result<BlockId, Setback> {
+        let from = self.geometry.locate(copy.address).0;
+        let may_open = self.may_open_for_survivors();
+        if let Some(to) = self.blocks.block_at_rank_of(copy, span, may_open) {
+            return Ok(to);
+        }
+        if may_open {
+            return self.block_without_a_buffer(from, span);
+        }
+        if self.reclaims.iter().any(|other| other.id != from && other.awaits_a_slot(&self.blocks)) {
+            return Err(Setback::Wait);
+        }
+        (self.blocks.any_open_block_with_room(self.blocks[from].pool(), span))
+            .or_else(|| self.blocks.block_at_rank_of(copy, span, true))
+            .map_or_else(|| self.block_without_a_buffer(from, span), Ok)
     }
 
     /// When no buffer is free or coming, any open block with room is better than losing the object.

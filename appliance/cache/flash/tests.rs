@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use super::*;
 use crate::cache::command::Meta;
 use crate::cache::entry::SizeCode;
+use crate::cache::request::Now;
 use crate::cache::{Fence, MemoryPlan, PolicyKind, ShardId, Strategy};
 use crate::device::simulated::{Health, SimulatedDevice};
 use crate::device::{Blocking, Buffer, Channel, Device};

@@ -214,36 +214,19 @@ impl FlashLog {
         self.durability.journal_mut().checkpoint(checkpoint.into_bytes(), self.random.u32(..));
     }
 
-    /// The block's slot, which it is given if more than `leave` are free.
-    fn slot_for(&mut self, id: BlockId, leave: usize) -> Option<FlashSlot> {
-        if self.blocks[id].slot().is_none() && self.slots.free() > leave {
+    /// The block's slot, which it is given if one is free.
+    fn slot_for(&mut self, id: BlockId) -> Option<FlashSlot> {
+        if self.blocks[id].slot().is_none() {
             let slot = self.slots.take()?;
             self.blocks.update(id, |block| block.set_slot(slot));
         }
         self.blocks[id].slot()
     }
 
-    /// Whether reclaiming cannot go on until a sealed block gives up its buffer, and only the reserve has a slot
-    /// for one.
-    fn reclaiming_is_stuck(&self) -> bool {
-        !self.blocks.has_spare_buffer()
-            && self.io.block_writes() == 0
-            && self.slots.coming() == self.slots.free()
-            && self
-                .reclaims
-                .iter()
-                .all(|leaving| leaving.pass.as_ref().is_some_and(|pass| pass.awaits_buffer))
-    }
-
-    /// A sealed block leaves the reserve to the blocks that reclaiming waits for, unless reclaiming is stuck or has
-    /// nothing to reclaim.
     fn write_sealed_blocks(&mut self, now: Now) {
-        let needs_no_reserve = self.blocks.totals().on_flash == 0 || self.is_stopping();
         let mut at = 0;
         while let Some(&id) = self.blocks.unwritten().get(at) {
-            let is_urgent = needs_no_reserve || self.blocks[id].awaits_sync() || self.reclaiming_is_stuck();
-            let leave = if is_urgent { 0 } else { self.slots_for_syncs() };
-            let Some(slot) = self.slot_for(id, leave).filter(|_| !self.blocks[id].is_being_written()) else {
+            let Some(slot) = self.slot_for(id).filter(|_| !self.blocks[id].is_being_written()) else {
                 at += 1;
                 continue;
             };
@@ -264,7 +247,7 @@ impl FlashLog {
         let mut ids: Vec<BlockId> =
             self.blocks.open_blocks().filter(|&id| self.blocks[id].awaits_sync()).collect();
         self.sync_is_wanted = !ids.is_empty();
-        ids.retain(|&id| self.slot_for(id, 0).is_some());
+        ids.retain(|&id| self.slot_for(id).is_some());
         let staging_bytes = Round::staging_bytes(self.geometry.block_bytes);
         let buffer = if ids.is_empty() { None } else { self.read_buffers.take_at_once(staging_bytes) };
         let Some(buffer) = buffer else { return };

@@ -485,11 +485,7 @@ fn a_kill_while_writers_outrun_a_full_device_keeps_the_objects_that_are_being_mo
         bench.device.set_faults(|faults| faults.delay = 0.0);
         losses.push(167 - bench.present(0..500).into_iter().filter(is_hot).count());
     }
-    // About once in a thousand steps no slot is left for the moved records, and one block is freed ahead of them.
-    assert!(
-        losses.iter().sum::<usize>() <= 7 && losses.iter().filter(|&&lost| lost > 0).count() <= 2,
-        "{losses:?}"
-    );
+    assert!(losses.iter().all(|&lost| lost == 0), "{losses:?}");
 }
 
 #[test]

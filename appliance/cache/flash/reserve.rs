@@ -1,0 +1,73 @@
+//! The slots that are kept ready, so that every block has one coming and reclaiming can always finish.
+//!
+//! A block is freed only once the records moved out of it are on flash, which takes a slot before it gives one.
+//! So new records open a block only if that leaves a slot spare. Survivors may take that last one, and its block
+//! has room for all that is left of their victim, because new records then wait for the pass to end.
+//!
+//! A failed write or a kill can cost the spare slot. Reclaiming then frees its next block early.
+
+use super::FlashLog;
+use super::leaving::Leaving;
+
+/// Where a new record may go.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Room {
+    None,
+    OpenBlocks,
+    NewBlocks,
+}
+
+impl FlashLog {
+    /// Slots that are free, or will be once these leaving blocks have gone.
+    #[inline]
+    fn slots_after(&self, counts: impl Fn(&Leaving) -> bool) -> usize {
+        // With nothing awaited, a busy slot is held by a withdrawn read, which may never come back.
+        (if self.io.is_idle() { self.slots.free() } else { self.slots.coming() })
+            + self.reclaims.iter().filter(|it| self.blocks[it.id].slot().is_some() && counts(it)).count()
+    }
+
+    /// The slots that are sure to be left once every block has one.
+    #[inline]
+    fn spare_slots(&self) -> usize {
+        let is_sure =
+            |it: &Leaving| it.freed_at.is_some() || it.pass.is_none() && !it.awaits_a_slot(&self.blocks);
+        self.slots_after(is_sure).saturating_sub(self.blocks.totals().slotless)
+    }
+
+    /// Not if a crash would leave nothing anyway, or if there is no block to reclaim.
+    #[inline]
+    fn keeps_a_slot(&self) -> bool {
+        self.durability.journal().is_recording() && self.blocks.totals().on_flash > 0 && !self.is_stopping()
+    }
+
+    #[inline]
+    pub(super) fn room_for_new(&self) -> Room {
+        match self.keeps_a_slot().then(|| self.spare_slots()) {
+            Some(0) if self.reclaims.any_in_pass() => Room::None,
+            Some(0 | 1) => Room::OpenBlocks,
+            _ => Room::NewBlocks,
+        }
+    }
+
+    pub(super) fn may_open_for_survivors(&self) -> bool {
+        !self.keeps_a_slot() || self.spare_slots() > 0
+    }
+
+    /// For the blocks that have none, the spare one, and a few that let reclaiming run ahead of the writes.
+    #[inline]
+    pub(super) fn slots_wanted(&self) -> usize {
+        let (slotless, slots) = (self.blocks.totals().slotless, self.geometry.slots as usize);
+        match self.durability.journal().is_recording() {
+            is_recording if self.is_stopping() => slotless + usize::from(is_recording),
+            true => slotless + 1 + (slots / 256).clamp(1, 8),
+            // Open blocks are never synced, so they need none yet.
+            false => self.blocks.unwritten().len() + (slots / 512).clamp(1, 4),
+        }
+    }
+
+    #[inline]
+    pub fn is_short_of_slots(&self) -> bool {
+        (self.is_written_to || self.blocks.filled_bytes() > 0)
+            && self.slots_after(|_| true) < self.slots_wanted()
+    }
+}
