@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use slab::Slab;
 
-use super::{Completion, DeviceInfo, OpenMode, Operation, Submission};
+use super::{Buffer, Completion, DeviceInfo, OpenMode, Operation, Submission};
 
 /// How long a channel that is being dropped waits for the device before it leaks the buffers in flight.
 pub const DRAIN_TIME_MAX: Duration = Duration::from_secs(2);
@@ -157,6 +157,14 @@ impl Backlog {
             address,
             len: submission.len - done,
         })
+    }
+
+    /// The buffer of a slot's read.
+    pub fn read_buffer(&mut self, slot: usize) -> Option<&mut Buffer> {
+        match &mut self.started[slot].submission.operation {
+            Operation::Read(buffer) => Some(buffer),
+            _ => None,
+        }
     }
 
     /// Frees a slot whose buffer the device no longer uses.

@@ -4,6 +4,8 @@ use std::alloc::{self, Layout};
 use std::ops::{Deref, DerefMut};
 use std::ptr::NonNull;
 
+use super::registration::Registrations;
+
 /// Buffers start on this boundary, which suits every sector size that we accept.
 pub const ALIGNMENT: usize = 4096;
 
@@ -20,6 +22,8 @@ pub struct Buffer {
     start: NonNull<u8>,
     len: usize,
     free: unsafe fn(NonNull<u8>, usize),
+    /// Boxed, because buffers are moved far more often than this is used.
+    registrations: Option<Box<Registrations>>,
 }
 
 // SAFETY: a buffer is the only owner of its bytes, and `from_raw` requires that any thread can free them.
@@ -46,7 +50,7 @@ impl Buffer {
             // SAFETY: the range is the new mapping. The advice is only for speed, so a refusal is harmless.
             unsafe { libc::madvise(start.as_ptr().cast(), len, libc::MADV_HUGEPAGE) };
         }
-        Some(Self { start, len, free: unmap })
+        Some(Self { start, len, free: unmap, registrations: None })
     }
 
     fn allocated(len: usize) -> Option<Self> {
@@ -59,7 +63,16 @@ impl Buffer {
         let layout = Layout::from_size_align(len.max(1), ALIGNMENT).ok()?;
         // SAFETY: the layout's size is not zero.
         let start = NonNull::new(unsafe { alloc::alloc_zeroed(layout) })?;
-        Some(Self { start, len, free })
+        Some(Self { start, len, free, registrations: None })
+    }
+
+    /// It makes no reference to the bytes, so a pointer that a driver already has stays good.
+    pub(super) fn as_iovec(&self) -> libc::iovec {
+        libc::iovec { iov_base: self.start.as_ptr().cast(), iov_len: self.len }
+    }
+
+    pub(super) fn registrations(&mut self) -> &mut Registrations {
+        self.registrations.get_or_insert_default()
     }
 
     /// Takes over memory from another allocator.
@@ -73,7 +86,7 @@ impl Buffer {
         len: usize,
         free: unsafe fn(NonNull<u8>, usize),
     ) -> Self {
-        Self { start, len, free }
+        Self { start, len, free, registrations: None }
     }
 }
 

@@ -11,6 +11,7 @@ pub mod host;
 mod io;
 mod mode;
 mod open;
+mod registration;
 #[cfg(any(test, feature = "internals"))]
 pub mod simulated;
 #[cfg_attr(not(feature = "spdk"), path = "no_spdk.rs")]

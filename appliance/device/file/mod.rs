@@ -1,5 +1,6 @@
 //! Files and block devices, through the kernel: claiming and sizing them, and choosing a driver.
 
+mod buffer_table;
 mod claim;
 mod fallback;
 mod health;

@@ -9,6 +9,7 @@ use io_uring::types::Fd;
 use io_uring::{IoUring, Probe, opcode, squeue};
 
 use super::Claim;
+use super::buffer_table::BufferTable;
 use super::threads::ThreadChannel;
 use crate::device::backlog::{Backlog, Bounds, DRAIN_TIME_MAX, Kind, Transfer, Trims};
 use crate::device::{Channel, Completion, Operation, Submission};
@@ -43,6 +44,7 @@ fn new_ring() -> io::Result<IoUring> {
 
 pub struct UringChannel {
     ring: IoUring,
+    buffers: Option<BufferTable>,
     backlog: Backlog,
     discards: Option<ThreadChannel>,
     watching_discards: bool,
@@ -51,8 +53,10 @@ pub struct UringChannel {
 
 impl UringChannel {
     pub fn new(claim: Arc<Claim>, bounds: Bounds, discards: Option<ThreadChannel>) -> io::Result<Self> {
+        let ring = new_ring()?;
         Ok(Self {
-            ring: new_ring()?,
+            buffers: BufferTable::new(&ring),
+            ring,
             backlog: Backlog::new(bounds, DEPTH),
             discards,
             watching_discards: false,
@@ -64,7 +68,10 @@ impl UringChannel {
         let file = Fd(self.claim.file.as_raw_fd());
         let part = len.min(TRANSFER_BYTES_MAX) as u32;
         let entry = match kind {
-            Kind::Read => opcode::Read::new(file, address, part).offset(offset).build(),
+            Kind::Read => match self.registered_index(slot) {
+                Some(index) => opcode::ReadFixed::new(file, address, part, index).offset(offset).build(),
+                None => opcode::Read::new(file, address, part).offset(offset).build(),
+            },
             Kind::Write { durable } => opcode::Write::new(file, address, part)
                 .offset(offset)
                 .rw_flags(if durable { libc::RWF_DSYNC } else { 0 })
@@ -77,6 +84,10 @@ impl UringChannel {
             Kind::Trim => unreachable!("trims are settled at once or sent to the discard thread"),
         };
         self.queue(&entry.user_data(slot as u64));
+    }
+
+    fn registered_index(&mut self, slot: usize) -> Option<u16> {
+        self.buffers.as_mut()?.index_for_read(&self.ring, self.backlog.read_buffer(slot)?)
     }
 
     fn queue(&mut self, entry: &squeue::Entry) {
@@ -138,6 +149,7 @@ impl Channel for UringChannel {
     }
 
     fn poll(&mut self, completions: &mut Vec<Completion>) {
+        self.buffers.iter_mut().for_each(|buffers| buffers.release_dropped(&self.ring));
         if self.backlog.is_empty()
             && !self.watching_discards
             && self.discards.as_ref().is_none_or(ThreadChannel::is_idle)

@@ -89,6 +89,7 @@ pub fn check(device: &dyn Device, driver_name: &str) {
     assert_eq!((device.info().driver, device.info().bytes), (driver_name, DEVICE_BYTES));
     large_writes_read_back_in_any_pieces(device);
     a_burst_deeper_than_the_device_queue_completes(device);
+    buffers_may_be_reused_on_any_channel_and_dropped(device);
     only_the_stated_length_is_moved(device);
     a_trim_spares_its_neighbours(device);
     bad_ranges_fail_and_the_channel_goes_on(device);
@@ -110,6 +111,22 @@ fn a_burst_deeper_than_the_device_queue_completes(device: &dyn Device) {
     let mut driver = Driver::new(device);
     driver.succeed((0..1500).map(|page| driver.write(page * 4096, 4096, page % 500 == 0)).collect());
     driver.succeed((0..1500).map(|page| driver.read(page * 4096, 4096)).collect());
+}
+
+/// A driver may register a buffer that it has seen before. The allocator gives the same addresses again.
+fn buffers_may_be_reused_on_any_channel_and_dropped(device: &dyn Device) {
+    let mut drivers = [Driver::new(device), Driver::new(device)];
+    drivers[0].succeed(vec![drivers[0].write(0, 1 << 20, false)]);
+    for len in [4096, 128 << 10].repeat(8) {
+        let mut read = drivers[0].read(0, len);
+        for turn in 0..6 {
+            let offset = 4096 * turn as u64;
+            let done = drivers[turn % 2].run(vec![Submission { offset, ..read }]).remove(0);
+            done.result.unwrap();
+            read = done.submission;
+            assert!(matches!(&read.operation, Operation::Read(buffer) if buffer[..] == pattern(offset, len)));
+        }
+    }
 }
 
 fn only_the_stated_length_is_moved(device: &dyn Device) {

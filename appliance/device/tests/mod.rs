@@ -22,7 +22,7 @@ fn open_one(spec: DeviceSpec, options: &OpenOptions) -> Result<Arc<dyn Device>, 
 }
 
 /// Goes past the test runner's capture, so that a skip is seen.
-fn skip(reason: &str) {
+pub(super) fn skip(reason: &str) {
     use std::io::Write;
     let test = std::thread::current().name().unwrap_or_default().to_owned();
     writeln!(std::io::stderr(), "skipped: {test}: {reason}").unwrap();
