@@ -9,8 +9,7 @@ const PROGRAM_BYTES: usize = 8 << 20;
 /// A connection's record and its allowances.
 const CONNECTION_BYTES: usize = RECORD_BYTES + 2 * ALLOWANCE_BYTES;
 const RECORD_BYTES: usize = 512;
-const _: () =
-    assert!(size_of::<super::connection::Connection>() + super::scheduler::ENTRY_BYTES <= RECORD_BYTES);
+const _: () = assert!(super::worker::ENTRY_BYTES + super::scheduler::ENTRY_BYTES <= RECORD_BYTES);
 /// A TLS session between records.
 const TLS_SESSION_BYTES: usize = 12 << 10;
 /// Up to this size there is room for a value and for the one that it is appended to, whatever they are.

@@ -2,17 +2,18 @@
 
 use std::io;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::time::Instant;
 
 use crossbeam_channel::{Receiver, Sender, bounded};
 use mio::{Poll, Token};
 
-use super::connection::{ConnectionSummary, Stream};
-use super::mailbox::{Batch, Mailbox, Waker};
+use super::connection::{Client, ConnectionSummary, Stream};
+use super::mailbox::{Batch, Mailbox};
 use super::request::ReplyTo;
 use super::settings::Protocols;
 use super::snapshot::{Counters, Latency};
+use super::waker::Waker;
 use crate::cache::command::UnixSeconds;
 use crate::cache::{Bookmark, CacheStats, KeySet, Page, Reconfiguration};
 use crate::origin::{CACHE_CALLS_MAX, CacheCall};
@@ -22,9 +23,10 @@ pub const WAKE: Token = Token(usize::MAX);
 const BATCHES_MAX: usize = 64;
 const CONTROL_MESSAGES_MAX: usize = 256;
 
-/// From a thread that is not a worker, and may therefore wait for room in the channel.
+/// Only a thread that is not a worker may wait for room in the channel.
 pub enum ControlMessage {
     NewConnection(Stream, Protocols),
+    MovedConnection(Box<Client>),
     Report(Detail, Sender<Report>),
     /// Acknowledged once it is durable.
     Flush(Option<UnixSeconds>, Sender<()>),
@@ -62,6 +64,8 @@ pub struct WorkerHandle {
     control: Sender<ControlMessage>,
     cache_calls: Sender<CacheCall>,
     connections: AtomicUsize,
+    /// When it last had a connection that another worker would serve better, or zero.
+    offered_at_nanos: AtomicU64,
 }
 
 /// The worker's ends. No call waits for a message.
@@ -79,8 +83,9 @@ pub fn channels() -> io::Result<(WorkerHandle, (Inbox, Poll))> {
     let (batches, control, calls) =
         (bounded(BATCHES_MAX), bounded(CONTROL_MESSAGES_MAX), bounded(CACHE_CALLS_MAX));
     let mailbox = Mailbox::new(batches.0, waker.clone());
+    let (connections, offered_at_nanos) = Default::default();
     let handle =
-        WorkerHandle { mailbox, control: control.0, cache_calls: calls.0, connections: AtomicUsize::new(0) };
+        WorkerHandle { mailbox, control: control.0, cache_calls: calls.0, connections, offered_at_nanos };
     Ok((handle, (Inbox { waker, batches: batches.1, control: control.1, cache_calls: calls.1 }, poll)))
 }
 
@@ -114,6 +119,26 @@ impl WorkerHandle {
     pub fn hand_over(&self, stream: Stream, protocols: Protocols) {
         self.connections.fetch_add(1, Relaxed);
         self.send(ControlMessage::NewConnection(stream, protocols), None);
+    }
+
+    /// Passes one of this worker's connections to another, or gives it back if that one's channel is full.
+    pub fn pass_on(&self, client: Client, to: &Self) -> Option<Client> {
+        self.count_closed();
+        to.connections.fetch_add(1, Relaxed);
+        let sent = to.control.try_send(ControlMessage::MovedConnection(Box::new(client)));
+        to.wake();
+        let ControlMessage::MovedConnection(client) = sent.err()?.into_inner() else { return None };
+        to.count_closed();
+        self.connections.fetch_add(1, Relaxed);
+        Some(*client)
+    }
+
+    pub fn note_offer(&self, now_nanos: u64) {
+        self.offered_at_nanos.store(now_nanos, Relaxed);
+    }
+
+    pub fn offered_at_nanos(&self) -> Option<u64> {
+        Some(self.offered_at_nanos.load(Relaxed)).filter(|&nanos| nanos > 0)
     }
 
     pub fn count_closed(&self) {

@@ -73,10 +73,36 @@ impl Placement {
         (0..self.workers).map(|worker| numa_node(*self.worker_cores.get(worker)?)).collect()
     }
 
+    pub fn affinity(&self, worker: usize) -> Affinity {
+        let Some(&own) = self.worker_cores.get(worker) else { return Affinity::default() };
+        let node = numa_node(own);
+        let spare = (self.shared_cores.iter().copied())
+            .filter(|&core| !self.worker_cores.contains(&core) && numa_node(core) == node);
+        Affinity { cores: [own].into_iter().chain(spare).collect(), is_roaming: false }
+    }
+
     /// Call it on the worker's own thread.
     pub fn pin_worker(&self, worker: usize) {
         if let Some(&core) = self.worker_cores.get(worker) {
             pin(&[core]);
+        }
+    }
+}
+
+/// Lets a pinned worker use the spare cores of its NUMA node too, while it has to share its own.
+#[derive(Default)]
+pub struct Affinity {
+    /// Its own first. With fewer than two it stays as it is.
+    cores: Vec<usize>,
+    is_roaming: bool,
+}
+
+impl Affinity {
+    /// Call it on the worker's own thread.
+    #[inline]
+    pub fn set_roaming(&mut self, is_roaming: bool) {
+        if std::mem::replace(&mut self.is_roaming, is_roaming) != is_roaming && self.cores.len() > 1 {
+            pin(if is_roaming { &self.cores } else { &self.cores[..1] });
         }
     }
 }

@@ -4,43 +4,13 @@
 //! that is in a batch counts as spare memory, and that bounds it.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering, fence};
 
 use crossbeam_channel::{Sender, TrySendError};
 
 use super::quota::{Account, Reservation};
 use super::request::{Fetched, ParkedRead, ReplyTo, WorkerId};
+use super::waker::Waker;
 use crate::cache::{Reply, Token};
-
-/// Wakes a worker, and costs a system call only if it sleeps.
-pub struct Waker {
-    waker: mio::Waker,
-    sleeping: AtomicBool,
-}
-
-impl Waker {
-    pub fn new(waker: mio::Waker) -> Self {
-        Self { waker, sleeping: AtomicBool::new(false) }
-    }
-
-    /// Call it after sending. With the fence in `while_armed`, either this sees the flag or the worker sees
-    /// the message. Returns whether it slept.
-    fn wake(&self) -> bool {
-        fence(Ordering::SeqCst);
-        self.sleeping.load(Ordering::Relaxed)
-            && self.sleeping.swap(false, Ordering::Relaxed)
-            && self.waker.wake().is_ok()
-    }
-
-    /// For the worker. `sleep` must look at the channels once more before it blocks.
-    pub fn while_armed<T>(&self, sleep: impl FnOnce() -> T) -> T {
-        self.sleeping.store(true, Ordering::Relaxed);
-        fence(Ordering::SeqCst);
-        let result = sleep();
-        self.sleeping.store(false, Ordering::Relaxed);
-        result
-    }
-}
 
 pub enum Message {
     /// The reply to a request that waited in a shard, once its fence is passed. The request has paid for its memory.

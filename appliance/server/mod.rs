@@ -41,6 +41,7 @@ mod snapshot;
 mod stats;
 mod steering;
 mod tls;
+mod waker;
 mod worker;
 mod worker_stats;
 

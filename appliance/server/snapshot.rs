@@ -87,6 +87,8 @@ counters! {
         worker_messages,
         /// Times that a message woke a sleeping worker.
         worker_wakeups,
+        /// Busy connections that went to the worker on whose core their packets arrive.
+        moved_connections,
     }
 }
 

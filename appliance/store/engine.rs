@@ -102,19 +102,29 @@ impl Engine {
         self.homes.iter().map(|&number| self.table.lock(number))
     }
 
-    /// Starts loading the key's index entry. Call it for a batch, then `prefetch_object`, then `execute`.
+    /// Starts loading the key's index entry. Call it for a batch, then `prefetch_objects`, then `execute`.
     #[inline]
     pub fn prefetch_index(&self, hash: KeyHash) {
         self.views[self.router.shard(hash)].hint.prefetch(hash.into());
     }
 
-    #[inline]
-    pub fn prefetch_object(&mut self, hash: KeyHash) {
-        let number = self.router.shard(hash);
-        if self.locks.try_once(number) {
-            let shard = self.locks.lock(number);
-            shard.prefetch_object(hash);
-            self.views[number].hint = shard.index_hint();
+    /// Goes shard by shard, so as to take each lock once, and leaves out a shard that is busy. It uses the hashes up.
+    pub fn prefetch_objects(&mut self, mut hashes: &mut [KeyHash]) {
+        while let Some(&first) = hashes.first() {
+            let number = self.router.shard(first);
+            let shard = self.locks.try_once(number).then(|| &*self.locks.lock(number));
+            let mut left = 0;
+            for at in 0..hashes.len() {
+                let hash = hashes[at];
+                if self.router.shard(hash) != number {
+                    hashes[left] = hash;
+                    left += 1;
+                } else if let Some(shard) = shard {
+                    shard.prefetch_object(hash);
+                }
+            }
+            shard.into_iter().for_each(|shard| self.views[number].hint = shard.index_hint());
+            hashes = &mut hashes[..left];
         }
     }
 

@@ -119,6 +119,10 @@ impl Output {
     #[inline]
     pub fn give_back_read_buffers(&mut self) {
         if std::mem::take(&mut self.has_borrowed) {
+            if let Some(Chunk { bytes: Part::Lent(_, range), .. }) = self.chunks.front_mut() {
+                range.start += self.sent_bytes;
+                self.chunk_bytes -= std::mem::take(&mut self.sent_bytes);
+            }
             self.chunks.iter_mut().for_each(|chunk| chunk.bytes.make_owned());
         }
     }
@@ -142,6 +146,11 @@ impl Output {
         !self.is_empty() && self.first_fence() > passed
     }
 
+    /// Whether all has been sent, and no later reply would be held back by an earlier one's fence.
+    pub fn is_settled(&self, passed: Fence) -> bool {
+        self.is_empty() && self.fence <= passed
+    }
+
     #[inline]
     pub fn first_fence(&self) -> Fence {
         self.chunks.front().map_or(self.fence, |chunk| chunk.fence)
@@ -161,13 +170,15 @@ impl Output {
 
     fn write_chunks(&mut self, stream: &mut Stream, passed: Fence) -> io::Result<usize> {
         let mut slices = ArrayVec::<IoSlice<'_>, 64>::new();
-        let (mut skipped, mut room) = (self.sent_bytes, TRANSFER_BYTES_MAX);
+        let (mut skipped, mut taken) = (self.sent_bytes, 0);
         for chunk in self.chunks.iter().take_while(|chunk| chunk.fence <= passed).take(slices.capacity()) {
             let rest = &chunk.bytes[std::mem::take(&mut skipped)..];
-            let slice = &rest[..rest.len().min(room)];
+            // What is left of a lent chunk would have to be copied, which takes as long as to send it.
+            let bytes_max = if self.has_borrowed { 2 * TRANSFER_BYTES_MAX } else { TRANSFER_BYTES_MAX };
+            let slice = &rest[..rest.len().min(bytes_max - taken)];
             slices.push(IoSlice::new(slice));
-            room -= slice.len();
-            if room == 0 {
+            taken += slice.len();
+            if taken == bytes_max {
                 break;
             }
         }

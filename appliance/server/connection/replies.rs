@@ -41,6 +41,11 @@ impl Replies {
         !self.reorder.is_empty()
     }
 
+    /// Whether every request so far has been answered, and is durable even if it had no reply.
+    pub fn is_settled(&self, passed: Fence) -> bool {
+        self.reorder.is_empty() && self.output.is_settled(passed)
+    }
+
     #[inline]
     pub fn has_output(&self) -> bool {
         !self.output.is_empty()

@@ -198,6 +198,11 @@ impl Stream {
         }
     }
 
+    /// The core on which the kernel took in the last packet. A system call.
+    pub fn incoming_core(&self) -> Option<usize> {
+        self.socket.cpu_affinity().ok()
+    }
+
     pub fn peer(&self) -> String {
         match self.socket.peer_addr().ok().and_then(|address| address.as_socket()) {
             Some(address) => format!("tcp:{address}"),

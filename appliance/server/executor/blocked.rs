@@ -7,12 +7,11 @@ use std::collections::hash_map::Entry;
 
 use rustc_hash::FxHashMap;
 
-use super::contended::Queue;
 use super::mode::Mode;
+use super::queue::Queue;
 use crate::server::quota::Account;
 use crate::server::request::{ClientRequest, ConnectionId, ReplyTo};
 
-/// Each request is charged to the account from when it is pushed until it is taken out.
 #[derive(Default)]
 pub struct BlockedRequests {
     /// By the sequence of the first request, with the shard that they hold up. A read that waited for the origin has
@@ -58,7 +57,7 @@ impl BlockedRequests {
         self.unannounced.push((request.reply_to, bytes));
         let held = Some(shard).filter(|_| !matches!(mode, Mode::AfterFill { .. }));
         held.into_iter().for_each(|shard| self.firsts.entry((connection, shard)).or_default().push(sequence));
-        self.queues.insert((connection, sequence), (held, Queue::new()));
+        self.queues.insert((connection, sequence), (held, Queue::default()));
         self.push(sequence, request, mode, account)
     }
 
@@ -71,17 +70,14 @@ impl BlockedRequests {
         mode: Mode,
         account: &mut Account,
     ) -> usize {
-        let (connection, cost_bytes) = (request.reply_to.connection, request.cost_bytes());
-        account.charge(cost_bytes);
-        self.queues.entry((connection, blocker)).or_default().1.push_back((request.into_owned(), mode));
-        cost_bytes
+        self.queues.entry((request.reply_to.connection, blocker)).or_default().1.push(request, mode, account)
     }
 
     pub fn starts_with(&self, first: ReplyTo) -> bool {
         self.queues.contains_key(&(first.connection, first.sequence))
     }
 
-    /// Takes out a request and those behind it. The caller releases each one's `cost_bytes`.
+    /// Takes out a request and those behind it.
     pub fn take(&mut self, first: ReplyTo) -> Queue {
         let (held, queue) = self.queues.remove(&(first.connection, first.sequence)).unwrap_or_default();
         if let Some(Entry::Occupied(mut firsts)) =

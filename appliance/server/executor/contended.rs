@@ -1,15 +1,11 @@
 //! Requests whose shard another worker had locked. The worker goes on with other requests, and runs these in one
 //! go when it gets the lock. Its later requests for that shard line up behind them.
 
-use std::collections::VecDeque;
-
 use super::mode::Mode;
+use super::queue::Queue;
 use crate::server::quota::Account;
 use crate::server::request::ClientRequest;
 
-pub type Queue = VecDeque<(ClientRequest<'static>, Mode)>;
-
-/// Each request is charged to the account from when it is pushed until it is taken out.
 #[derive(Default)]
 pub struct ContendedRequests {
     /// By shard. Few are busy at once, so this is short.
@@ -37,17 +33,13 @@ impl ContendedRequests {
         account: &mut Account,
     ) -> usize {
         let at = self.queues.iter().position(|(other, _)| *other == shard).unwrap_or_else(|| {
-            self.queues.push((shard, Queue::new()));
+            self.queues.push((shard, Queue::default()));
             self.queues.len() - 1
         });
-        let cost_bytes = request.cost_bytes();
-        account.charge(cost_bytes);
-        self.queues[at].1.push_back((request.into_owned(), mode));
-        cost_bytes
+        self.queues[at].1.push(request, mode, account)
     }
 
-    /// Takes out the requests of the first shard from place `at` on that can be locked, and moves `at` there. The
-    /// caller releases each one's `cost_bytes`.
+    /// Takes out the requests of the first shard from place `at` on that can be locked, and moves `at` there.
     pub fn take(&mut self, at: &mut usize, mut try_lock: impl FnMut(usize) -> bool) -> Option<Queue> {
         *at += self.queues.get(*at..)?.iter().position(|(shard, _)| try_lock(*shard))?;
         Some(self.queues.remove(*at).1)

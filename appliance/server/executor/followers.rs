@@ -3,8 +3,8 @@
 
 use rustc_hash::FxHashMap;
 
-use super::contended::Queue;
 use super::mode::Mode;
+use super::queue::Queue;
 use crate::cache::KeyHash;
 use crate::server::quota::Account;
 use crate::server::request::{ClientRequest, ConnectionId};
@@ -16,7 +16,6 @@ pub fn leader(request: &ClientRequest<'_>) -> Leader {
     (request.reply_to.connection, request.hash)
 }
 
-/// Each request is charged to the account from when it is pushed until it is taken out.
 #[derive(Default)]
 pub struct Followers(FxHashMap<Leader, Queue>);
 
@@ -33,13 +32,10 @@ impl Followers {
     /// Returns the memory that the request takes while it waits.
     #[cold]
     pub fn push(&mut self, request: ClientRequest<'_>, mode: Mode, account: &mut Account) -> usize {
-        let cost_bytes = request.cost_bytes();
-        account.charge(cost_bytes);
-        self.0.entry(leader(&request)).or_default().push_back((request.into_owned(), mode));
-        cost_bytes
+        self.0.entry(leader(&request)).or_default().push(request, mode, account)
     }
 
-    /// Ends the hold. The caller releases each one's `cost_bytes`.
+    /// Ends the hold.
     pub fn take(&mut self, leader: Leader) -> Queue {
         self.0.remove(&leader).unwrap_or_default()
     }

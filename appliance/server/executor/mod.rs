@@ -7,6 +7,7 @@ mod followers;
 mod mode;
 mod origin_calls;
 mod pending;
+mod queue;
 mod read_through;
 mod relay;
 
@@ -19,6 +20,7 @@ use self::contended::ContendedRequests;
 use self::followers::{Followers, leader};
 use self::mode::Mode;
 use self::pending::{Pending, PendingCall, PendingRequests};
+use self::queue::Queue;
 pub use self::read_through::{Fetches, ReadThrough};
 use self::relay::Relay;
 use super::limits::ALLOWANCE_BYTES;
@@ -133,24 +135,20 @@ impl Executor {
         self.execute(request, mode, room_bytes, now, answer)
     }
 
-    /// Starts a request that has waited here.
+    /// Starts requests that have waited here.
     #[inline(never)]
-    fn start_late(
-        &mut self,
-        (request, mode): (ClientRequest<'_>, Mode),
-        now: Now,
-        deliver: &mut Deliver<'_>,
-    ) {
-        self.account.release(request.cost_bytes());
-        let (shard, reply_to) = (self.engine.shard_of(request.hash), request.reply_to);
-        self.start(shard, request, mode, now, |reply| deliver(reply_to, reply));
+    fn start_late(&mut self, mut queue: Queue, now: Now, deliver: &mut Deliver<'_>) {
+        while let Some((request, mode)) = queue.pop(&mut self.account) {
+            let (shard, reply_to) = (self.engine.shard_of(request.hash), request.reply_to);
+            self.start(shard, request, mode, now, |reply| deliver(reply_to, reply));
+        }
     }
 
     /// Runs the requests of each shard that is no longer busy, and returns whether there were any.
     fn run_contended(&mut self, now: Now, deliver: &mut Deliver<'_>) -> bool {
         let (mut at, mut any) = (0, false);
         while let Some(queue) = self.contended.take(&mut at, |shard| self.engine.try_lock(shard, now)) {
-            queue.into_iter().for_each(|waited| self.start_late(waited, now, deliver));
+            self.start_late(queue, now, deliver);
             any = true;
         }
         any
@@ -171,8 +169,7 @@ impl Executor {
         deliver: &mut Deliver<'_>,
     ) {
         let mut queue = self.blocked.take(reply_to);
-        if let Some((mut request, mode)) = queue.pop_front() {
-            self.account.release(request.cost_bytes());
+        if let Some((mut request, mode)) = queue.pop(&mut self.account) {
             request.set_reservation(reservation);
             let (reply_to, hash) = (request.reply_to, request.hash);
             self.execute(request, mode, room_bytes, now, |reply| deliver(reply_to, reply));
@@ -180,16 +177,16 @@ impl Executor {
                 self.run_followers(reply_to, hash, now, deliver);
             }
         }
-        queue.into_iter().for_each(|waited| self.start_late(waited, now, deliver));
+        self.start_late(queue, now, deliver);
         self.engine.release();
     }
 
     /// Drops a closed connection's blocked request and those behind it. None of them was acknowledged.
     pub fn abandon(&mut self, reply_to: ReplyTo) {
-        for (request, _) in self.blocked.take(reply_to) {
-            let followers = self.followers.take(leader(&request));
-            let requests = followers.iter().map(|(follower, _)| follower).chain([&request]);
-            self.account.release(requests.map(ClientRequest::cost_bytes).sum());
+        let mut queue = self.blocked.take(reply_to);
+        while let Some((request, _)) = queue.pop(&mut self.account) {
+            let mut followers = self.followers.take(leader(&request));
+            while followers.pop(&mut self.account).is_some() {}
         }
     }
 

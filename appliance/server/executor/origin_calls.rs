@@ -129,9 +129,8 @@ impl Executor {
         deliver: &mut Deliver<'_>,
     ) {
         if !self.blocked.starts_with(reply_to) {
-            for waited in self.followers.take((reply_to.connection, hash)) {
-                self.start_late(waited, now, deliver);
-            }
+            let followers = self.followers.take((reply_to.connection, hash));
+            self.start_late(followers, now, deliver);
         }
     }
 

@@ -7,7 +7,7 @@ use crate::server::shared::Shared;
 use crate::server::{ClientCertificates, Listen, Protocols, Snapshot};
 
 /// Counters that memcached lacks. They are under `stats server`.
-const OWN_COUNTERS: [&str; 9] = [
+const OWN_COUNTERS: [&str; 10] = [
     "lock_acquisitions",
     "stalled_kicks",
     "buffer_waits",
@@ -17,6 +17,7 @@ const OWN_COUNTERS: [&str; 9] = [
     "lock_waits",
     "worker_messages",
     "worker_wakeups",
+    "moved_connections",
 ];
 
 const SLAB_PAGE_BYTES: u64 = 1 << 20;

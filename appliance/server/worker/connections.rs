@@ -5,14 +5,18 @@ use std::sync::Arc;
 use mio::{Events, Poll};
 use slab::Slab;
 
+use super::locality::{Arrivals, Neighbours, Partner};
 use crate::cache::{Fence, Reply};
 use crate::protocol::{Parser, Rules};
-use crate::server::connection::{AfterTurn, Connection, ConnectionSummary, Context, Stop, Stream};
+use crate::server::connection::{AfterTurn, Client, Connection, ConnectionSummary, Context, Stop, Stream};
 use crate::server::mailbox::{Message, Outbox};
 use crate::server::quota::{Account, Purpose};
 use crate::server::request::{ConnectionId, ReplyTo, WorkerId};
 use crate::server::settings::Protocols;
 use crate::server::shared::Shared;
+
+/// What the table keeps for each connection.
+pub const ENTRY_BYTES: usize = size_of::<Connection>() + size_of::<Arrivals>();
 
 pub struct Connections {
     worker: WorkerId,
@@ -20,6 +24,12 @@ pub struct Connections {
     /// A connection leaves its place only when it closes.
     table: Slab<Box<Connection>>,
     generation: u32,
+    /// Empty unless connections are traded.
+    neighbours: Neighbours,
+    /// By the same index as the table.
+    arrivals: Vec<Arrivals>,
+    /// The better worker for the connection whose turn it is.
+    destination: Option<WorkerId>,
     pub context: Context,
 }
 
@@ -28,27 +38,56 @@ impl Connections {
         let account = || Account::new(shared.quota.clone());
         let outbox = Outbox::new(shared.workers.iter().map(|worker| worker.mailbox()).collect(), account());
         let context = Context::new(shared.clock.now(), poll, account(), outbox, shared.prefixes.clone());
-        Self { worker, shared, table: Slab::new(), generation: 0, context }
+        let neighbours = match shared.settings.receive_queues {
+            Some(_) => Neighbours::default(),
+            None => Neighbours::new(worker, &shared.placement.worker_cores),
+        };
+        let (table, arrivals) = Default::default();
+        Self { worker, shared, table, generation: 0, neighbours, arrivals, destination: None, context }
     }
 
     pub fn open(&mut self, stream: Stream, protocols: Protocols) {
-        let (settings, entry) = (&self.shared.settings, self.table.vacant_entry());
-        self.generation = self.generation.wrapping_add(1);
-        let id = ConnectionId::new(self.worker, entry.key(), self.generation);
         let parser = Parser::new(Rules {
             protocols: protocols.into(),
             value_bytes_max: self.shared.value_bytes_max,
-            needs_password: settings.password_file.is_some(),
+            needs_password: self.shared.settings.password_file.is_some(),
         });
-        match Connection::open(id, stream, parser, &mut self.context) {
+        self.context.stats.counters.total_connections += u64::from(self.adopt(Client { stream, parser }));
+    }
+
+    /// Takes a connection that already counts as this worker's, and returns whether that worked.
+    pub fn adopt(&mut self, client: Client) -> bool {
+        let entry = self.table.vacant_entry();
+        self.generation = self.generation.wrapping_add(1);
+        let id = ConnectionId::new(self.worker, entry.key(), self.generation);
+        match Connection::open(id, client, &mut self.context) {
             Ok(connection) => {
                 entry.insert(Box::new(connection));
-                self.context.stats.counters.total_connections += 1;
+                self.arrivals.resize(self.arrivals.len().max(id.index() + 1), Arrivals::default());
+                self.arrivals[id.index()] = Arrivals::default();
+                true
             }
             Err(error) => {
                 tracing::debug!("cannot watch a new connection: {error}");
                 self.context.stats.counters.rejected_connections += 1;
                 self.shared.worker(self.worker).count_closed();
+                false
+            }
+        }
+    }
+
+    /// Offers a connection to the worker on whose core its packets arrive.
+    #[cold]
+    fn offer(&mut self, index: usize, to: WorkerId) {
+        let (own, other, now_nanos) =
+            (self.shared.worker(self.worker), self.shared.worker(to), self.context.now.nanos);
+        own.note_offer(now_nanos);
+        let [giver, taker] = [own, other]
+            .map(|it| Partner { connections: it.connections(), offered_at_nanos: it.offered_at_nanos() });
+        if taker.takes_from(giver, now_nanos) && self.table[index].is_at_rest(&self.context) {
+            match own.pass_on(self.table.remove(index).detach(&mut self.context), other) {
+                Some(client) => _ = self.adopt(client),
+                None => self.context.stats.counters.moved_connections += 1,
             }
         }
     }
@@ -78,6 +117,11 @@ impl Connections {
     #[inline]
     pub fn start_turn(&mut self, index: usize) -> Option<(&mut Connection, &mut Context)> {
         let connection = self.table.get_mut(index)?;
+        // Not after the write, which on loopback can bring an acknowledgement in on this very core.
+        if !self.neighbours.is_empty() {
+            let core = self.arrivals[index].count_turn(self.context.now.nanos, || connection.incoming_core());
+            self.destination = core.and_then(|core| self.neighbours.on_core(core));
+        }
         connection.start_turn(&mut self.context);
         Some((connection, &mut self.context))
     }
@@ -86,6 +130,8 @@ impl Connections {
     pub fn end_turn(&mut self, index: usize, stop: Stop) {
         if self.table[index].end_turn(stop, &mut self.context) == AfterTurn::Close {
             self.close(index);
+        } else if let Some(to) = self.destination {
+            self.offer(index, to);
         }
     }
 

@@ -1,6 +1,7 @@
 //! One worker thread's event loop: sockets, the inbox, the connections' turns and the device.
 
 mod connections;
+mod locality;
 mod spin;
 mod turn;
 
@@ -14,10 +15,12 @@ use mio::unix::SourceFd;
 use mio::{Events, Interest, Poll};
 
 use self::connections::Connections;
+pub use self::connections::ENTRY_BYTES;
 use self::spin::{Spin, Tenancy, ThreadUsage};
 use self::turn::Turn;
 use super::channels::{ControlMessage, Detail, Inbox, Report, WAKE};
 use super::connection::Context;
+use super::cores::Affinity;
 use super::executor::{Executor, ReadThrough};
 use super::limits::READ_BYTES_MAX;
 use super::mailbox::{Batch, Message};
@@ -51,6 +54,7 @@ pub struct Worker {
     flushes: VecDeque<(Fence, Sender<()>)>,
     scratch: Vec<u8>,
     spin: Spin,
+    affinity: Affinity,
     /// The kernel does the spinning, and only in a wait that could sleep.
     busy_polls: bool,
     round_started_nanos: u64,
@@ -80,10 +84,11 @@ impl Worker {
             }
             result.is_ok()
         });
-        let tenancy =
-            if let Cores::Exact(_) = shared.settings.cores { Tenancy::Dedicated } else { Tenancy::Shared };
+        let is_dedicated =
+            matches!(shared.settings.cores, Cores::Exact(_)) || shared.settings.polling == Polling::Always;
         Ok(Self {
-            spin: Spin::new(tenancy),
+            spin: Spin::new(if is_dedicated { Tenancy::Dedicated } else { Tenancy::Shared }),
+            affinity: shared.placement.affinity(id.index()),
             busy_polls,
             id,
             router,
@@ -114,6 +119,7 @@ impl Worker {
                 (true, now_nanos) => self.spin.found_work(now_nanos, ThreadUsage::of_this_thread),
                 (false, now_nanos) => self.spin.found_nothing(now_nanos),
             }
+            self.affinity.set_roaming(self.spin.is_crowded(self.connections.context.now.nanos));
         }
         self.connections.close_all();
         self.executor.engine.stop(&|| self.shared.clock.now());
@@ -264,6 +270,7 @@ impl Worker {
         let Self { connections, executor, .. } = self;
         match message {
             ControlMessage::NewConnection(stream, protocols) => connections.open(stream, protocols),
+            ControlMessage::MovedConnection(client) => _ = connections.adopt(*client),
             ControlMessage::Report(detail, reply) => drop(reply.try_send(self.report(detail))),
             ControlMessage::Flush(at, done) => {
                 self.flushes.push_back((executor.engine.flush_all(at, connections.context.now), done));

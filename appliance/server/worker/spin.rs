@@ -14,6 +14,10 @@ const TRIAL_NANOS: u64 = 10_000_000;
 const PAUSE_NANOS_MIN: u64 = 20_000_000;
 const PAUSE_NANOS_MAX: u64 = 1_000_000_000;
 
+/// The core counts as crowded after so many trials in a row in which a busy worker had to share it, and for so long.
+const CROWDED_TRIALS_MIN: u32 = 3;
+const CROWDED_NANOS: u64 = 10_000_000_000;
+
 /// Whether other programs may want the worker's core.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Tenancy {
@@ -53,12 +57,12 @@ impl Trial {
         Self { started_nanos, usage, slept_nanos: 0, hits: 0, misses: 0 }
     }
 
-    fn has_paid(&self, now_nanos: u64, usage: ThreadUsage) -> bool {
+    /// Whether other threads have taken much of the time that the worker was awake.
+    fn was_crowded(&self, now_nanos: u64, usage: ThreadUsage) -> bool {
         let awake_nanos = (now_nanos - self.started_nanos).saturating_sub(self.slept_nanos);
         let lost_nanos = awake_nanos.saturating_sub(usage.cpu_nanos.saturating_sub(self.usage.cpu_nanos));
         // A hypervisor takes time too, but giving that up would help no client.
-        let is_crowded = usage.preemptions > self.usage.preemptions && lost_nanos > awake_nanos / 8;
-        !is_crowded && self.hits >= self.misses / 2
+        usage.preemptions > self.usage.preemptions && lost_nanos > awake_nanos / 8
     }
 }
 
@@ -71,6 +75,8 @@ pub struct Spin {
     trial: Option<Trial>,
     paused_until_nanos: u64,
     pause_nanos: u64,
+    crowded_trials: u32,
+    crowded_until_nanos: u64,
 }
 
 impl Spin {
@@ -82,7 +88,15 @@ impl Spin {
             trial: None,
             paused_until_nanos: 0,
             pause_nanos: PAUSE_NANOS_MIN,
+            crowded_trials: 0,
+            crowded_until_nanos: 0,
         }
+    }
+
+    /// Whether other threads have lately kept the worker from its work, time after time.
+    #[inline]
+    pub fn is_crowded(&self, now_nanos: u64) -> bool {
+        now_nanos < self.crowded_until_nanos
     }
 
     #[inline]
@@ -120,13 +134,19 @@ impl Spin {
 
     #[cold]
     fn review(&mut self, now_nanos: u64, usage: ThreadUsage) {
-        match self.trial.replace(Trial::new(now_nanos, usage)).map(|trial| trial.has_paid(now_nanos, usage)) {
-            Some(false) => {
-                (self.trial, self.paused_until_nanos) = (None, now_nanos + self.pause_nanos);
-                self.pause_nanos = (2 * self.pause_nanos).min(PAUSE_NANOS_MAX);
-            }
-            Some(true) => self.pause_nanos = (self.pause_nanos / 2).max(PAUSE_NANOS_MIN),
-            None => {}
+        let Some(trial) = self.trial.replace(Trial::new(now_nanos, usage)) else { return };
+        let was_crowded = trial.was_crowded(now_nanos, usage);
+        if !was_crowded && trial.hits >= trial.misses / 2 {
+            self.pause_nanos = (self.pause_nanos / 2).max(PAUSE_NANOS_MIN);
+        } else {
+            (self.trial, self.paused_until_nanos) = (None, now_nanos + self.pause_nanos);
+            self.pause_nanos = (2 * self.pause_nanos).min(PAUSE_NANOS_MAX);
+        }
+        let was_busy =
+            usage.cpu_nanos.saturating_sub(trial.usage.cpu_nanos) > (now_nanos - trial.started_nanos) / 8;
+        self.crowded_trials = if was_busy && was_crowded { self.crowded_trials.saturating_add(1) } else { 0 };
+        if self.crowded_trials >= CROWDED_TRIALS_MIN {
+            self.crowded_until_nanos = now_nanos + CROWDED_NANOS;
         }
     }
 }
@@ -165,6 +185,25 @@ mod tests {
     fn it_all_but_stops_on_a_crowded_core_and_between_rare_requests() {
         assert!(share_spun(Tenancy::Shared, 20_000, 20_000, 1) < 0.02);
         assert!(share_spun(Tenancy::Shared, 500_000, 0, 0) < 0.02);
+    }
+
+    #[test]
+    fn a_core_counts_as_crowded_for_a_while_after_a_busy_worker_has_kept_losing_it() {
+        let is_crowded_after = |tenancy, cpu_nanos: u64, quiet_nanos: u64| {
+            let (mut spin, end) = (Spin::new(tenancy), 1000);
+            for step in 0..end {
+                spin.found_work(step * 1_000_000, || ThreadUsage {
+                    cpu_nanos: step * cpu_nanos,
+                    preemptions: step,
+                });
+            }
+            spin.is_crowded(end * 1_000_000 + quiet_nanos)
+        };
+        assert!(is_crowded_after(Tenancy::Shared, 500_000, 0));
+        assert!(!is_crowded_after(Tenancy::Shared, 500_000, CROWDED_NANOS));
+        assert!(!is_crowded_after(Tenancy::Shared, 950_000, 0), "it kept its core");
+        assert!(!is_crowded_after(Tenancy::Shared, 10_000, 0), "it had little to do");
+        assert!(!is_crowded_after(Tenancy::Dedicated, 500_000, 0));
     }
 
     #[test]

@@ -18,8 +18,6 @@ use crate::store::Router;
 
 /// Enough cache misses in flight to hide their latency.
 const BATCH_REQUESTS_MAX: usize = 32;
-/// Objects are prefetched this many requests ahead. All at once, they would wait for each other's page walks.
-const PREFETCH_AHEAD: usize = 6;
 /// No group of statistics has a longer name.
 const GROUP_BYTES_MAX: usize = 32;
 
@@ -108,7 +106,6 @@ impl<'a> Turn<'a> {
             self.parse_batch(input, consumed, &mut batch);
 
             for position in 0..batch.len() {
-                self.prefetch_object(batch.get(position + PREFETCH_AHEAD));
                 let parsed = &mut batch[position];
                 let fits = position + consumed == 0
                     || (self.connection.output_bytes() < output_bytes_max
@@ -164,6 +161,7 @@ impl<'a> Turn<'a> {
         mut end: usize,
         batch: &mut ArrayVec<Parsed<'i>, BATCH_REQUESTS_MAX>,
     ) {
+        let mut hashes = ArrayVec::<KeyHash, BATCH_REQUESTS_MAX>::new();
         while !batch.is_full() {
             let (bytes, event) = self.connection.parse(&input[end..], self.context.now);
             end += bytes;
@@ -171,6 +169,7 @@ impl<'a> Turn<'a> {
             if let Event::Key(request) = &event {
                 hash = self.router.hash(&request.key);
                 self.executor.engine.prefetch_index(hash);
+                hashes.push(hash);
             }
             let is_last = !matches!(event, Event::Key(_) | Event::Answer(_));
             batch.push(Parsed { event, hash, end });
@@ -179,15 +178,8 @@ impl<'a> Turn<'a> {
             }
         }
         // A lone request would only wait for the same cache miss twice.
-        if batch.len() > 2 {
-            (0..PREFETCH_AHEAD).for_each(|position| self.prefetch_object(batch.get(position)));
-        }
-    }
-
-    #[inline]
-    fn prefetch_object(&mut self, parsed: Option<&Parsed<'_>>) {
-        if let Some(parsed) = parsed.filter(|parsed| matches!(parsed.event, Event::Key(_))) {
-            self.executor.engine.prefetch_object(parsed.hash);
+        if hashes.len() > 1 {
+            self.executor.engine.prefetch_objects(&mut hashes);
         }
     }
 
