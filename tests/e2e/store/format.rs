@@ -9,6 +9,13 @@ const FORMAT_1: &[u8] = include_bytes!("../../fixtures/format-1.img");
 /// The same, but the expiries of `k:N` were given by `touch`, and there was no filler, so that the kill found
 /// blocks that were written in part.
 const FORMAT_2: &[u8] = include_bytes!("../../fixtures/format-2.img");
+/// Two devices. The first had 768 KiB and `old:N` for N below 100, each with the value N. It then grew, and the
+/// second joined, which left 54 of those. They were sent what format 1 was, and `gone:N` for N below 60. The kill
+/// came after `gone:` had been purged and `gone:back` set, with that purge and the removal of the moved keys pending.
+const FORMAT_2_CHANGED: [&[u8]; 2] = [
+    include_bytes!("../../fixtures/format-2-grown.img"),
+    include_bytes!("../../fixtures/format-2-joined.img"),
+];
 const EXPIRY_2037: u64 = 2_114_380_800;
 
 fn with_image(image: &[u8]) -> Setup {
@@ -23,6 +30,18 @@ fn a_device_of_format_1_opens_whole() {
 #[test]
 fn a_device_of_format_2_opens_whole() {
     opens_whole(with_image(FORMAT_2));
+}
+
+#[test]
+fn devices_of_format_2_open_whole_after_growth_a_join_and_a_purge() {
+    let [grown, joined] = FORMAT_2_CHANGED;
+    let setup = with_image(grown).write("second", joined).devices(&["flash", "second"]);
+    let server = opens_whole(setup).start();
+    let mut client = server.text();
+    let old = (0..100).filter_map(|number| Some((number, client.get(&format!("old:{number}"))?)));
+    assert_eq!(old.inspect(|(number, value)| assert_eq!(value, number.to_string().as_bytes())).count(), 54);
+    assert!((0..60).all(|number| client.get(&format!("gone:{number}")).is_none()));
+    assert_eq!(client.get("gone:back"), Some(b"again".to_vec()));
 }
 
 #[test]
