@@ -1,4 +1,7 @@
 //! Gets from a real disk, against fio's reads of the same size, at the same depth, on the same core.
+//!
+//! fio sends nothing, so the row also shows what one core could do that had only to read as fio does and to send as
+//! the ceiling does.
 
 use std::path::Path;
 use std::process::Command;
@@ -9,7 +12,7 @@ use super::throughput::record_flash_share;
 use super::{KIB, MIB};
 use crate::compare::process::confine;
 use crate::compare::results::{Row, Samples, Unit};
-use crate::compare::servers::{Flash, Ripcache};
+use crate::compare::servers::{Flash, Ripcache, start_ceiling};
 use crate::compare::testbed::Testbed;
 use crate::compare::turns::{self, Contender, ONLY_GETS, Turns};
 use crate::load::KeyWorkload;
@@ -19,6 +22,12 @@ const MEMORY_MIB: u64 = 64;
 const DATA_MIB: u64 = 32 * MEMORY_MIB;
 const CONNECTIONS: usize = 32;
 const DEPTH: usize = 8;
+
+struct FioRun {
+    reads_per_second: f64,
+    /// For each read.
+    cpu_ns: f64,
+}
 
 pub fn against_fio(testbed: &Testbed, row: &mut Row) -> Result<()> {
     let Some(fio) = &testbed.fio else {
@@ -43,24 +52,38 @@ pub fn against_fio(testbed: &Testbed, row: &mut Row) -> Result<()> {
          --iodepth_batch_complete_max={depth} --norandommap --randrepeat=0 --time_based --runtime={turn_ms}ms"
     );
 
-    let contender = Contender::new(&ripcache, &work, CONNECTIONS, DEPTH);
-    contender.turn(testbed, testbed.turn / 2)?;
+    let ceiling = start_ceiling(testbed, VALUE_BYTES)?;
+    let contenders = [&ripcache, &ceiling].map(|server| Contender::new(server, &work, CONNECTIONS, DEPTH));
+    contenders[0].turn(testbed, testbed.turn / 2)?;
     run_fio(&read_flags)?;
-    let (mut ours, mut reads) = (Turns { name: contender.name.clone(), turns: Vec::new() }, Vec::new());
+    let mut all = contenders.each_ref().map(|it| Turns { name: it.name.clone(), turns: Vec::new() });
+    let mut runs = Vec::new();
     for _ in 0..testbed.rounds {
-        ours.turns.push(contender.turn(testbed, testbed.turn)?);
-        reads.push(run_fio(&read_flags)?);
+        all[0].turns.push(contenders[0].turn(testbed, testbed.turn)?);
+        runs.push(run_fio(&read_flags)?);
+        all[1].turns.push(contenders[1].turn(testbed, testbed.turn)?);
     }
-    let reads: Samples = reads.into_iter().collect();
-    ours.record(row);
+    all.iter().for_each(|turns| turns.record(row));
+    let [ours, sending] = &all;
     record_flash_share(row, &ours.name, &ripcache)?;
+    let reads: Samples = runs.iter().map(|run| run.reads_per_second).collect();
+    let both = (runs.iter().zip(&sending.turns))
+        .map(|(run, turn)| 1.0 / (run.cpu_ns / 1e9 + 1.0 / turn.report.served_per_second));
     row.summary("ripcache / fio", Unit::Ratio, ours.rate().over(&reads));
+    row.summary("ripcache / fio and the ceiling on one core", Unit::Ratio, ours.rate().over(&both.collect()));
     row.measurement("fio", "served", Unit::PerSecond, reads);
+    let cpu_ns = Samples::from_iter(runs.iter().map(|run| run.cpu_ns));
+    row.measurement("fio", "server CPU a request", Unit::Nanoseconds, cpu_ns);
     Ok(())
 }
 
-/// Returns the reads a second.
-fn run_fio(testbed: &Testbed, program: &Path, directory: &Path, file_mib: u64, flags: &str) -> Result<f64> {
+fn run_fio(
+    testbed: &Testbed,
+    program: &Path,
+    directory: &Path,
+    file_mib: u64,
+    flags: &str,
+) -> Result<FioRun> {
     let mut command = Command::new(program);
     confine(&mut command, &[testbed.server_core])?;
     command.current_dir(directory).args(["--name=fio", "--thread", "--output-format=json"]);
@@ -71,5 +94,10 @@ fn run_fio(testbed: &Testbed, program: &Path, directory: &Path, file_mib: u64, f
     let output = command.output().context("running fio")?;
     ensure!(output.status.success(), "fio failed: {}", String::from_utf8_lossy(&output.stderr).trim());
     let report: serde_json::Value = serde_json::from_slice(&output.stdout).context("reading fio's report")?;
-    report["jobs"][0]["read"]["iops"].as_f64().context("fio's report has no rate")
+    let job = &report["jobs"][0];
+    let number =
+        |value: &serde_json::Value| value.as_f64().context("fio's report lacks a rate or a CPU time");
+    let (reads_per_second, busy_percent) =
+        (number(&job["read"]["iops"])?, number(&job["usr_cpu"])? + number(&job["sys_cpu"])?);
+    Ok(FioRun { reads_per_second, cpu_ns: busy_percent * 1e7 / reads_per_second })
 }

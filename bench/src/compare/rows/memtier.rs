@@ -14,17 +14,19 @@ use crate::compare::testbed::Testbed;
 
 const FILL: &str = "-P memcache_binary -t 1 -c 1 --pipeline 32 --ratio 1:0 --key-pattern P:P -n allkeys";
 const CLIENTS: &str = "-t 2 -c 16 --key-pattern R:R --distinct-client-seed --randomize";
-const CASES: [(&str, &str); 3] = [
-    ("binary, 1 deep", "-P memcache_binary --ratio 1:10"),
-    ("binary, 16 deep", "-P memcache_binary --ratio 1:10 --pipeline 16"),
-    ("text, 20 keys a get", "-P memcache_text --ratio 0:20 --multi-key-get 20"),
+const CONNECTIONS: f64 = 32.0;
+/// Each with the keys in one request.
+const CASES: [(&str, &str, f64); 3] = [
+    ("binary, 1 deep", "-P memcache_binary --ratio 1:10", 1.0),
+    ("binary, 16 deep", "-P memcache_binary --ratio 1:10 --pipeline 16", 1.0),
+    ("text, 20 keys a get", "-P memcache_text --ratio 0:20 --multi-key-get 20", 20.0),
 ];
 const REPORT_FILE: &str = "memtier.json";
 
 #[derive(Clone, Copy)]
 struct Turn {
-    /// Hits and sets.
-    served_per_second: f64,
+    /// Hits and sets, by the server's count. The rates in memtier's report are now and then wrong many times over.
+    served: f64,
     hit_ratio: f64,
     cpu_ns: f64,
     p99_ns: f64,
@@ -45,17 +47,12 @@ pub fn two_workers(testbed: &Testbed, row: &mut Row) -> Result<()> {
         run(testbed, program, server, FILL)?;
     }
     let seconds = testbed.turn.as_secs_f64().ceil();
-    for (case, flags) in CASES {
+    for (case, flags, keys) in CASES {
         let flags = format!("{CLIENTS} {flags} --test-time {seconds}");
-        let mut turns = vec![Vec::new(); servers.len()];
-        for round in 0..testbed.rounds {
-            for place in (round..round + servers.len()).map(|place| place % servers.len()) {
-                turns[place].push(run(testbed, program, &servers[place], &flags)?);
-            }
-        }
+        let turns = take_rounds(testbed, program, &servers, &flags)?;
         let samples =
-            |place: usize, metric: fn(&Turn) -> f64| turns[place].iter().map(metric).collect::<Samples>();
-        let rate = |place| samples(place, |turn| turn.served_per_second);
+            |place: usize, metric: fn(&Turn) -> f64| Samples::from_iter(turns[place].iter().map(metric));
+        let rate = |place: usize| Samples::from_iter(turns[place].iter().map(|turn| turn.served / seconds));
         for (place, server) in servers.iter().enumerate() {
             let subject = format!("{}, {case}", server.name);
             row.measurement(&subject, "served", Unit::PerSecond, rate(place));
@@ -70,9 +67,25 @@ pub fn two_workers(testbed: &Testbed, row: &mut Row) -> Result<()> {
         }
         if servers.len() > 1 {
             row.summary(format!("ripcache / memcached, {case}"), Unit::Ratio, rate(0).over(&rate(1)));
+            let each = (rate(1).median() / 2.0 / keys / CONNECTIONS).ceil();
+            let paced = take_rounds(testbed, program, &servers, &format!("{flags} --rate-limiting {each}"))?;
+            let p99_ns = |place: usize| Samples::from_iter(paced[place].iter().map(|turn| turn.p99_ns));
+            let name = format!("p99 at half load, ripcache / memcached, {case}");
+            row.summary(name, Unit::Ratio, p99_ns(0).over(&p99_ns(1)));
         }
     }
     Ok(())
+}
+
+/// Each server's turns.
+fn take_rounds(testbed: &Testbed, program: &Path, servers: &[Server], flags: &str) -> Result<Vec<Vec<Turn>>> {
+    let mut turns = vec![Vec::new(); servers.len()];
+    for round in 0..testbed.rounds {
+        for place in (round..round + servers.len()).map(|place| place % servers.len()) {
+            turns[place].push(run(testbed, program, &servers[place], flags)?);
+        }
+    }
+    Ok(turns)
 }
 
 fn run(testbed: &Testbed, program: &Path, server: &Server, flags: &str) -> Result<Turn> {
@@ -108,7 +121,7 @@ fn run(testbed: &Testbed, program: &Path, server: &Server, flags: &str) -> Resul
     let number = |value: &Value| value.as_f64().context("memtier_benchmark's report lacks a rate or the p99");
     let (hits, misses) = (number(&totals["Hits/sec"])?, number(&totals["Misses/sec"])?);
     Ok(Turn {
-        served_per_second: hits + number(&report["ALL STATS"]["Sets"]["Ops/sec"])?,
+        served: done,
         hit_ratio: hits / (hits + misses),
         cpu_ns: cpu.as_nanos() as f64 / done,
         p99_ns: number(&totals["Percentile Latencies"]["p99.00"])? * 1e6,
