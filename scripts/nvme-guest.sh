@@ -264,7 +264,9 @@ check_a_stall() {
   verify key: $keys 0 $((survivors_min - 10)) "after a stall"
   [ "$(say "get $doomed")" = END ]
   has_metric "ripcache_device_up 1"
-  for errors in read write; do grep -qx "ripcache_device_${errors}_errors_total 0" /log-metrics; done
+  grep -E '^ripcache_(device_(stalls|retries|.*errors)|evictions)_total.* [1-9]' /log-metrics | tee /output
+  # On a busy machine, the drive may have stalled again under those reads. Nothing may have been lost.
+  [ "$(grep -c -e errors -e evictions /output)" = 0 ]
 }
 
 # The IOMMU of this stage has 39 bits, for which SPDK by itself would take physical addresses.
