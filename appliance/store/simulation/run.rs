@@ -1,5 +1,7 @@
 //! One seed: several runs of random requests on the same devices, each ended by a crash or a stop.
 
+mod restart;
+mod scans;
 mod stall;
 
 use std::borrow::Cow;
@@ -167,86 +169,6 @@ pub fn simulate(seed: u64) -> Coverage {
     Coverage { fills: world.model.fills, withheld: world.model.withheld, ..world.coverage }
 }
 
-impl World {
-    /// Starts the store, perhaps after some starts that a power cut or an error ends. Says whether it was the
-    /// first attempt and found every device as it was left.
-    fn start(&mut self, format: bool) -> (Rig, Boot, bool) {
-        for attempt in 0.. {
-            let mut boot = self.scenario.boot(&mut self.random);
-            boot.settings.format = format;
-            boot.settings.state_dir = self.state_dir.as_ref().map(|folder| folder.path().to_owned());
-            let is_cut = attempt < 3 && self.random.u8(..4) == 0;
-            for device in &self.devices {
-                let faults =
-                    if attempt < 4 { self.scenario.faults(&mut self.random) } else { Faults::default() };
-                let most = if self.rack.is_some() { pick(&mut self.random, &[30, 60, 200]) } else { 40 };
-                let operations_left = is_cut.then(|| self.random.u32(1..most));
-                device.set_faults(|old| *old = Faults { operations_left, ..faults });
-            }
-            // A spare whose first superblock was torn is refused as foreign, until someone wipes it.
-            for spare in self.devices.iter().skip(if self.rack.is_some() { 0 } else { 2 }) {
-                spare.with_bytes(|bytes| {
-                    if !matches!(Head::parse(&bytes[..HEAD_BYTES]), Head::Ours(_)) {
-                        bytes.fill(0);
-                    }
-                });
-            }
-            let choices: &[&[usize]] = match self.devices.len() {
-                1 => &[&[0]],
-                _ if format => &[&[0, 1]],
-                _ => &[&[0, 1], &[1, 0], &[0, 1], &[0, 2], &[0, 2], &[0], &[1]],
-            };
-            let whole = |&at: &usize| File::new(&self.devices[at], self.scenario.device_bytes[at]);
-            let choice = if attempt < 4 { Choice::Any } else { Choice::Safe };
-            let given: Vec<_> = match &mut self.rack {
-                Some(rack) => rack.change(choice, &mut boot.settings, &self.scenario, &mut self.random),
-                None => pick(&mut self.random, choices).iter().map(whole).collect(),
-            };
-            if boot.settings.cache.recovery == Recovery::Off {
-                self.model.cas_issued.clear();
-            }
-            match Rig::start(&given, &boot, &self.clock, &self.memory) {
-                Ok(rig) if !is_cut => {
-                    let is_lossless = self.rack.as_mut().is_none_or(Rack::serve);
-                    return (rig, boot, is_lossless && attempt == 0 && self.devices.len() == 1);
-                }
-                Ok(_) => {}
-                Err(error) => assert!(attempt < 4, "cannot start: {error}"),
-            }
-            self.coverage.crashes_in_recovery += 1;
-            self.end_process();
-        }
-        unreachable!("the fifth attempt has no faults")
-    }
-
-    fn flip_a_bit(&mut self) {
-        let at = self.random.usize(..self.devices.len());
-        let offset = self.random.usize(..self.scenario.device_bytes[at]);
-        // The two pages of the superblock are copies too.
-        if self.flipped_pages.insert((at, (offset / PAGE_BYTES).max(1))) {
-            self.devices[at].with_bytes(|bytes| bytes[offset] ^= 1 << self.random.u8(..8));
-        }
-    }
-
-    /// Ends the process, and perhaps more. Says whether the redo logs are as it left them.
-    fn end_process(&mut self) -> bool {
-        let kind = self.random.u8(..8);
-        match kind {
-            0..4 => {}
-            4 => self.memory.damage(&mut self.random),
-            5 | 6 => self.memory.clear(),
-            _ => self.memory.reboot(&mut self.random),
-        }
-        self.devices.iter().for_each(if kind < 6 {
-            SimulatedDevice::lose_process
-        } else {
-            SimulatedDevice::cut_power
-        });
-        self.clock.forget_lead();
-        kind < 4
-    }
-}
-
 impl Run<'_> {
     fn route(&self, key: usize) -> (KeyHash, usize) {
         let hashed = if self.world.scenario.colliding { key / 2 * 2 } else { key };
@@ -316,75 +238,6 @@ impl Run<'_> {
             self.world.model.keys[key].flush((home, fences[home]));
         }
         self.pending.iter_mut().for_each(|(_, (asked, _))| asked.spans_a_flush = true);
-    }
-
-    fn purge(&mut self) {
-        let keys = match self.world.random.u8(..12) {
-            0 => KeySet::of_pool("", ["key1", "key2"].into_iter()),
-            1 => KeySet::of_pool("key1", ["key10", "key11"].into_iter()),
-            2 => KeySet::with_prefix(name_of(16).as_bytes()).unwrap(),
-            _ => KeySet::with_prefix(format!("key{}", self.world.random.u8(1..14)).as_bytes()).unwrap(),
-        };
-        assert!(self.rig.engines.iter_mut().all(|engine| engine.has_room_for_purge(&keys)));
-        let now = self.world.clock.now();
-        let fences: Vec<Fence> = self.rig.engines.iter_mut().map(|engine| engine.purge(&keys, now)).collect();
-        let is_named = |key: usize| keys.contains(name_of(key).as_bytes());
-        for key in (0..self.world.scenario.keys).filter(|&key| is_named(key)) {
-            let home = self.route(key).1;
-            self.world.model.keys[key].purge((home, fences[home]));
-        }
-        self.pending.iter_mut().for_each(|(_, (asked, _))| asked.spans_a_flush |= is_named(asked.key));
-    }
-
-    fn start_listing(&mut self) {
-        if self.listing.is_none() {
-            self.world.model.keys.iter_mut().for_each(Key::start_watching);
-            self.listing = Some(Listing::start(&mut self.rig.engines, self.world.clock.now().unix));
-        }
-    }
-
-    /// Checks the listing if it has come to its end.
-    fn go_on_listing(&mut self) {
-        let Some(mut listing) = self.listing.take_if(|listing| listing.go_on(&mut self.rig.engines)) else {
-            return;
-        };
-        self.wait_for(|run| run.pending.is_empty());
-        let (Scenario { colliding, faulty, roomy, .. }, now) =
-            (self.world.scenario.clone(), self.world.clock.now());
-        for key in 0..self.world.scenario.keys {
-            let watch = self.world.model.keys[key].watch.take().expect("every key is watched");
-            let is_listed = listing.check(&name_of(key), &watch, faulty);
-            self.world.coverage.listed_keys += u64::from(is_listed);
-            // The second key of a colliding pair is under a hash that is not its own, like one that has been left
-            // behind in a shard. And where there is no room, a key may be evicted between two writes.
-            let is_unchanged = watch.versions.len() == 1 && !watch.has_gap && !watch.has_unknown_version;
-            if colliding && key % 2 == 1 {
-                assert!(!is_listed || !is_unchanged, "key {key} was listed from under another hash");
-            } else if !is_listed && watch.is_unbroken(now.unix) && (roomy || is_unchanged) {
-                let withheld = self.world.model.withheld;
-                self.ask(key, Action::Client(Command::Inspect), Rc::from([]), false);
-                self.wait_for(|run| run.pending.is_empty());
-                // A stalled device does not say whether the key is there.
-                assert!(
-                    self.world.model.keys[key].current.is_none() || self.world.model.withheld > withheld,
-                    "key {key} was there and was not listed"
-                );
-            }
-        }
-        assert_eq!(listing.into_keys(), [""; 0], "keys were listed that were never stored");
-    }
-
-    /// Both a listing and the removal of what was purged come to an end.
-    fn finish_scans(&mut self) {
-        self.end_stall();
-        for polls in 0.. {
-            if self.listing.is_none() && self.rig.stats().pending_purges == 0 {
-                return;
-            }
-            assert!(polls < POLLS_MAX, "a scan is stuck: {:#?}", self.rig.stats());
-            self.poll(if polls < 200 { 1 } else { 200 });
-            self.go_on_listing();
-        }
     }
 
     fn flush_if_due(&mut self) {

@@ -1,0 +1,127 @@
+//! What a kill or a power cut keeps.
+
+use super::*;
+
+#[test]
+fn a_crash_keeps_every_sealed_block_and_its_place_in_the_queue() {
+    let mut bench = Bench::new();
+    bench.fill(0..2000);
+    let before = bench.present(0..2000);
+    bench.restart().unwrap();
+    let after = bench.present(0..2000);
+    assert!(
+        after.len() > 600 && before.starts_with(&after) && before.len() - after.len() <= 7,
+        "only the open block is lost"
+    );
+    bench.fill(2000..2300);
+    let left = bench.present(0..2000);
+    assert!(left.len() > 300 && left.len() < after.len() && after.ends_with(&left), "the oldest go first");
+}
+
+#[test]
+fn an_overwritten_value_reaches_flash_once_it_is_left_alone() {
+    let mut bench = Bench::new();
+    bench.fill(0..14);
+    bench.fill(0..14);
+    bench.idle(65);
+    bench.fill(100..108);
+    bench.restart().unwrap();
+    assert_eq!(bench.present(0..14).len(), 14);
+}
+
+#[test]
+fn frequent_overwrites_stop_waiting_and_a_kill_loses_nothing_by_it() {
+    let mut bench = Bench::overwritten();
+    bench.kill();
+    assert_eq!(bench.present(0..3000), Vec::from_iter(1000..3000));
+}
+
+#[test]
+fn a_power_cut_among_frequent_overwrites_drops_only_the_marked_blocks() {
+    let mut bench = Bench::overwritten();
+    bench.restart().unwrap();
+    let present = bench.present(0..3000);
+    assert!(present[0] >= 1000 && present.ends_with(&Vec::from_iter(1200..3000)), "{present:?}");
+    assert!(bench.rig().stats().evictions.lost_log > 0);
+}
+
+#[test]
+fn once_overwrites_have_become_rare_a_power_cut_loses_nothing() {
+    let mut bench = Bench::overwritten();
+    bench.idle(60);
+    bench.restart().unwrap();
+    assert_eq!(bench.present(0..3000).len(), 3000);
+}
+
+#[test]
+fn a_kill_while_writers_outrun_a_full_device_keeps_the_objects_that_are_being_moved() {
+    let is_hot = |key: &usize| key.is_multiple_of(3);
+    let mut losses = Vec::new();
+    for steps in (1000..3000).step_by(97) {
+        let mut bench = Bench::new();
+        bench.fill(0..500);
+        bench.idle(20);
+        bench.device.set_faults(|faults| faults.delay = 0.9);
+        let (rig, mut next_key) = (bench.rig.as_mut().unwrap(), 1000..);
+        for step in 0..steps {
+            let hot = (0..500).filter(is_hot).cycle().skip(step * 4).take(4).map(|key| (key, GET));
+            for (key, action) in hot.chain(next_key.by_ref().take(1).map(|key| (key, SET))) {
+                let (key, data) = (key.to_string(), Cow::Borrowed(VALUE));
+                let hash = rig.router.hash(key.as_bytes());
+                let mut request = Request { key: key.as_bytes(), hash, action, data, room_bytes: usize::MAX };
+                rig.engines[0].execute(&mut request, Token(0), bench.clock.now(), |_| {});
+            }
+            rig.engines[0].poll(bench.clock.advance_ms(1), &mut |_, _| {});
+        }
+        let stats = rig.stats();
+        assert!(
+            stats.traffic.misses == 0 && stats.device.write_waits > 0 && stats.device.rewritten_bytes > 0
+        );
+        bench.kill();
+        bench.device.set_faults(|faults| faults.delay = 0.0);
+        losses.push(167 - bench.present(0..500).into_iter().filter(is_hot).count());
+    }
+    assert!(losses.iter().all(|&lost| lost == 0), "{losses:?}");
+}
+
+#[test]
+fn a_touch_copies_no_value_and_outlasts_a_crash_and_the_old_expiry() {
+    let mut bench = Bench::new();
+    let now = bench.clock.now().unix;
+    let value = |key| &[7; 5000][..if key % 10 == 0 { 5000 } else { 1100 }];
+    (0..100).for_each(|key| {
+        _ = bench.run(key, Action::Client(Command::Set { flags: 0, expires_at: now + 40 }), value(key))
+    });
+    bench.idle(20);
+    let admitted = bench.rig().stats().device.admitted_bytes;
+    let touch = Action::Client(Command::Touch { expires_at: now + 9000, value: false });
+    (0..100).step_by(2).for_each(|key| _ = bench.run(key, touch, &[]));
+    bench.idle(60);
+    assert_eq!(bench.rig().stats().device.admitted_bytes, admitted);
+    bench.restart().unwrap();
+    assert_eq!(bench.present(0..100), Vec::from_iter((0..100).step_by(2)));
+}
+
+#[test]
+fn what_is_left_alone_for_a_minute_outlasts_a_power_cut_though_it_fills_no_block() {
+    let mut bench = Bench::new();
+    bench.idle(1);
+    bench.fill(0..3);
+    bench.fill(2..3);
+    bench.idle(60);
+    bench.restart().unwrap();
+    assert_eq!(bench.present(0..3).len(), 3);
+}
+
+#[test]
+fn an_expiry_set_after_the_clock_was_put_back_holds_across_a_restart() {
+    let mut bench = Bench::new();
+    bench.clock.step_wall(-3600);
+    let expires_at = bench.clock.now().unix + 30;
+    bench.run(0, Action::Client(Command::Set { flags: 0, expires_at }), VALUE);
+    bench.fill(1..20);
+    bench.crash();
+    bench.clock.advance_ms(40_000);
+    bench.restart().unwrap();
+    assert_eq!(bench.present(0..10), Vec::from_iter(1..10));
+}
