@@ -50,7 +50,13 @@ fn measure(testbed: &Testbed, row: &mut Row, server: &Server) -> Result<()> {
     let mut usual = usual_turns()?;
     let listing = beside(testbed, &load, || {
         let keys = count_keys(server)?;
-        ensure!(keys == 2 * half, "{keys} of {} keys were listed", 2 * half);
+        let held = server.cache_stats()?.get("usage.objects")?;
+        ensure!(
+            keys == 2 * half,
+            "{keys} of {} keys were listed, and {held} are held{}",
+            2 * half,
+            server.log_tail()
+        );
         Ok(())
     })?;
     usual.extend(usual_turns()?);
