@@ -22,7 +22,7 @@ fn level(verbosity: u32) -> LevelFilter {
 
 pub fn start(verbosity: u32) {
     // Reporting a failed write would itself panic once the reader of standard error has gone.
-    let log = tracing_subscriber::fmt().log_internal_errors(false);
+    let log = tracing_subscriber::fmt().log_internal_errors(false).with_ansi(false);
     let log = log.with_writer(std::io::stderr).with_max_level(LevelFilter::TRACE).with_target(false);
     // The journal stamps each line itself.
     match std::env::var_os("JOURNAL_STREAM") {
