@@ -263,7 +263,10 @@ impl Durability {
 
     pub(super) fn written(&mut self, nanos: u64) {
         self.journal.written();
-        self.intent.iter_mut().filter(|_| self.write_is_awaited).for_each(|intent| intent.count_wait(nanos));
+        if self.write_is_awaited {
+            self.advance();
+            self.intent.iter_mut().for_each(|intent| intent.count_wait(nanos, self.fences.any_awaited()));
+        }
     }
 
     /// The write budget has put a commit off, so replies should stop waiting for them.

@@ -14,6 +14,8 @@ use crate::cache::redo::{RedoEntry, RedoLog, RedoPosition};
 /// time, so twenty quick commits a second can go on for ever.
 const COMMIT_COST_NANOS: u64 = 50_000_000;
 const CREDIT_NANOS_MAX: u64 = 16 * COMMIT_COST_NANOS;
+/// One that further replies have queued behind costs more, so that the start of a burst waits for only a few.
+const CONTENDED_COMMIT_COST_NANOS: u64 = 6 * COMMIT_COST_NANOS;
 /// With fewer changes than this in a window, the shard goes back to waiting.
 const WINDOW_NANOS: u64 = 2_000_000_000;
 const WINDOW_CHANGES_MIN: u32 = 20;
@@ -135,9 +137,10 @@ impl Intent {
         }
     }
 
-    /// A commit that replies waited for took this long.
-    pub fn count_wait(&mut self, nanos: u64) {
-        match self.credit_nanos.checked_sub(COMMIT_COST_NANOS.max(4 * nanos)) {
+    /// A commit that replies waited for took this long. It `is_contended` if others already wait for the next.
+    pub fn count_wait(&mut self, nanos: u64, is_contended: bool) {
+        let cost_nanos = if is_contended { CONTENDED_COMMIT_COST_NANOS } else { COMMIT_COST_NANOS };
+        match self.credit_nanos.checked_sub(cost_nanos.max(4 * nanos)) {
             Some(left) => self.credit_nanos = left,
             None => self.start_deferring(),
         }

@@ -3,6 +3,23 @@
 use super::*;
 
 #[test]
+fn changes_that_queue_behind_each_other_stop_waiting_after_three_commits_and_lone_ones_do_not() {
+    let deferring_shards_after = |is_queued: bool| {
+        let mut bench = Bench::new();
+        bench.fill(0..100);
+        bench.idle(20);
+        for key in [0, 2, 4] {
+            bench.device.set_faults(|faults| faults.holds_writes = is_queued);
+            bench.overwrite_at_5000_a_second(key..key + 2);
+            bench.device.set_faults(|faults| faults.holds_writes = false);
+            bench.run(key, GET, &[]);
+        }
+        bench.rig().stats().usage.deferring_shards
+    };
+    assert_eq!([true, false].map(deferring_shards_after), [1, 0]);
+}
+
+#[test]
 fn a_set_of_a_new_key_waits_for_nothing_and_an_overwrite_on_flash_does() {
     let mut bench = Bench::new();
     bench.fill(0..100);
