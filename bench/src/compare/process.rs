@@ -17,6 +17,9 @@ use tempfile::TempDir;
 use super::testbed::{Testbed, core_set};
 use crate::net;
 
+/// In ripcache's home.
+pub const CONFIG_FILE: &str = "ripcache.toml";
+
 const START_TIME_MAX: Duration = Duration::from_secs(300);
 const SETTLE_STEP: Duration = Duration::from_millis(50);
 const SETTLE_STEPS_MAX: usize = 60;
@@ -85,6 +88,12 @@ impl Server {
         self.child = self.command.spawn()?;
         self.wait_for_answer()?;
         Ok(started.elapsed())
+    }
+
+    /// Gives ripcache a new settings file, and has it read that soon.
+    pub fn reload(&self, settings: &str) -> Result<()> {
+        std::fs::write(self.home.path().join(CONFIG_FILE), settings)?;
+        Ok(nix::sys::signal::kill(Pid::from_raw(self.child.id() as i32), Signal::SIGHUP)?)
     }
 
     pub fn connect(&self) -> std::io::Result<TcpStream> {

@@ -6,7 +6,7 @@ use std::process::Command;
 use anyhow::Result;
 use tempfile::TempDir;
 
-use super::process::{Port, Server, confine};
+use super::process::{CONFIG_FILE, Port, Server, confine};
 use super::results::Row;
 use super::testbed::Testbed;
 
@@ -106,7 +106,8 @@ impl Ripcache<'_> {
             command.args(["--set", "oversubscribe=true"]);
         }
         command.args(["--admin", &admin.address.to_string(), "--set", "state_dir=."]);
-        command.args(["--device", &device]);
+        std::fs::write(home.path().join(CONFIG_FILE), "# The defaults\n")?;
+        command.args(["--device", &device, "--config", CONFIG_FILE]);
         for setting in testbed.ripcache_settings.iter().map(String::as_str).chain(self.setting) {
             command.args(["--set", setting]);
         }

@@ -139,7 +139,8 @@ impl Scanner {
         }
         let Turn::Step(entries) = self.pace.turn(objects.requests(), now.nanos) else { return true };
         for _ in 0..entries {
-            if self.reads() >= self.pace.gear().reads {
+            let reads = self.reads();
+            if reads >= self.pace.gear().reads || !waiting.is_empty() && !self.pace.is_due_a_read() {
                 break;
             }
             let stepped = match self.listing_is_next {
@@ -150,6 +151,9 @@ impl Scanner {
                 break;
             }
             self.pace.spend();
+            if self.reads() > reads {
+                self.pace.count_read();
+            }
             (self.listing_is_next, moved) = (!self.listing_is_next, true);
         }
         moved

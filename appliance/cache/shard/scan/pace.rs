@@ -9,6 +9,10 @@ const PRESENCE_NANOS: u64 = 100_000_000;
 /// If clients leave no gap, there is still a step this often.
 const YIELD_NANOS_MAX: u64 = 250_000;
 
+/// While requests wait for the device, a scan adds one read to this many of them, or one in this time.
+const REQUESTS_PER_READ: u64 = 16;
+const READ_NANOS_MAX: u64 = 1_000_000;
+
 /// How hard a scan goes at it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Gear {
@@ -40,6 +44,8 @@ pub struct Pace {
     stepped_at_nanos: u64,
     requests: u64,
     clients_leave_at_nanos: u64,
+    /// The count of requests and the time at the last read.
+    last_read: (u64, u64),
 }
 
 impl Pace {
@@ -51,6 +57,7 @@ impl Pace {
             stepped_at_nanos: 0,
             requests: 0,
             clients_leave_at_nanos: 0,
+            last_read: (0, 0),
         }
     }
 
@@ -82,6 +89,16 @@ impl Pace {
         Turn::Step(self.gear().entries.min(self.entries_in(self.credit_nanos)))
     }
 
+    /// Whether a read may start though requests wait. Each costs as much as one of theirs.
+    pub fn is_due_a_read(&self) -> bool {
+        let (requests, nanos) = self.last_read;
+        self.requests.abs_diff(requests) >= REQUESTS_PER_READ || self.at_nanos >= nanos + READ_NANOS_MAX
+    }
+
+    pub fn count_read(&mut self) {
+        self.last_read = (self.requests, self.at_nanos);
+    }
+
     /// Pays for an entry of the present step.
     pub fn spend(&mut self) {
         (self.credit_nanos, self.stepped_at_nanos) = (self.credit_nanos - self.entry_nanos(), self.at_nanos);
@@ -111,6 +128,19 @@ mod tests {
     fn it_keeps_to_its_rate_however_often_it_is_asked() {
         assert_eq!(entries(0.5, 250_000_000, |_, _| 0), 5);
         assert_eq!([100_000, 250_000_000].map(|interval| entries(1000.0, interval, |_, _| 0)), [10_000; 2]);
+    }
+
+    #[test]
+    fn beside_requests_that_wait_its_reads_are_a_small_share_and_never_stop() {
+        let reads = |requests_per_second: u64| {
+            let mut pace = Pace::new(1e6);
+            let due = (1..=100_000).filter(|poll| {
+                pace.turn(requests_per_second * poll / 100_000, poll * 10_000);
+                pace.is_due_a_read().then(|| pace.count_read()).is_some()
+            });
+            due.count()
+        };
+        assert_eq!([0, 32_000].map(reads), [1000, 2000]);
     }
 
     #[test]

@@ -1,8 +1,10 @@
 //! What a listing and a purge do to the latency of gets, and to memory.
+//!
+//! A scan takes minutes, in which the machine's speed drifts. So it is held back in every other turn, by a reload.
 
 use std::io::{BufRead, BufReader, Write};
 use std::process::Command;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use anyhow::{Context, Result, anyhow, ensure};
 
@@ -19,6 +21,8 @@ const VALUE_BYTES: u32 = 100;
 /// Of the top rate.
 const LOAD_SHARE: f64 = 0.5;
 const P99_RATIO_MAX: f64 = 1.5;
+/// A 99th percentile varies more than a rate does.
+const PAIRS_PER_ROUND: usize = 3;
 /// Clients use only the keys that stay, since a miss would be quicker than a hit.
 const KEPT: &str = "kept:";
 const PURGED: &str = "gone:";
@@ -46,8 +50,6 @@ fn measure(testbed: &Testbed, row: &mut Row, server: &Server) -> Result<()> {
     (pace.rate, pace.warmup, pace.duration) = (Some(rate), testbed.turn / 20, Some(testbed.turn));
     row.measurement(name, "offered", Unit::PerSecond, rate);
 
-    let usual_turns = || (0..testbed.rounds).map(|_| p99_nanos(testbed, &load)).collect::<Result<Vec<_>>>();
-    let mut usual = usual_turns()?;
     let listing = beside(testbed, &load, || {
         let keys = count_keys(server)?;
         let held = server.cache_stats()?.get("usage.objects")?;
@@ -59,7 +61,6 @@ fn measure(testbed: &Testbed, row: &mut Row, server: &Server) -> Result<()> {
         );
         Ok(())
     })?;
-    usual.extend(usual_turns()?);
     let mut command = Command::new(&testbed.ripcache);
     let admin = server.admin.as_ref().context("ripcache has an admin port")?.address.to_string();
     command.args(["purge", "--admin", &admin, "--prefix", PURGED, "--wait"]);
@@ -71,19 +72,37 @@ fn measure(testbed: &Testbed, row: &mut Row, server: &Server) -> Result<()> {
     })?;
     let left = server.cache_stats()?.get("usage.objects")?;
     ensure!(left == half as f64, "the purge left {left} objects, not {half}");
-    usual.extend(usual_turns()?);
 
-    let usual = Samples::from_iter(usual);
-    for (task, (p99, time)) in [("listing", listing), ("purge", purge)] {
-        let (label, ratio) =
-            (format!("{name}, p99 of gets in a {task} / usual"), p99.median() / usual.median());
-        row.guarantee(&label, Unit::Ratio, ratio, Bound::AtMost(P99_RATIO_MAX));
-        row.measurement(name, &format!("p99 of gets in a {task}"), Unit::Nanoseconds, p99);
-        let objects_per_second = (2 * half) as f64 / time.as_secs_f64();
-        row.measurement(name, &format!("objects scanned in a {task}"), Unit::PerSecond, objects_per_second);
+    for (task, scan) in [("listing", listing), ("purge", purge)] {
+        let (subject, [p99, usual]) =
+            (format!("{name}, {task}"), [scan.p99, scan.usual_p99].map(Samples::from_iter));
+        let label = format!("{name}, p99 of gets in a {task} / usual");
+        row.guarantee(&label, Unit::Ratio, p99.over(&usual).median(), Bound::AtMost(P99_RATIO_MAX));
+        row.measurement(&subject, "p99 of gets", Unit::Nanoseconds, p99);
+        row.measurement(&subject, "usual p99", Unit::Nanoseconds, usual);
+        row.measurement(&subject, "scanned under load", Unit::PerSecond, Samples::from_iter(scan.rates));
+        scan.idle_rate
+            .into_iter()
+            .for_each(|it| row.measurement(&subject, "scanned alone", Unit::PerSecond, it));
     }
-    row.measurement(name, "usual p99 of gets", Unit::Nanoseconds, usual);
     Ok(())
+}
+
+/// What was seen of one task, turn by turn.
+#[derive(Default)]
+struct Scan {
+    p99: Vec<f64>,
+    usual_p99: Vec<f64>,
+    /// Objects a second.
+    rates: Vec<f64>,
+    idle_rate: Option<f64>,
+}
+
+/// The objects a second that the server scans during some work.
+fn scan_rate<T>(server: &Server, work: impl FnOnce() -> Result<T>) -> Result<(T, f64)> {
+    let (before, started) = (server.cache_stats()?.get("scan.objects")?, Instant::now());
+    let (result, seconds) = (work()?, started.elapsed().as_secs_f64());
+    Ok((result, (server.cache_stats()?.get("scan.objects")? - before) / seconds))
 }
 
 /// Of one turn, which the next can follow at once.
@@ -93,22 +112,26 @@ fn p99_nanos(testbed: &Testbed, load: &Contender) -> Result<f64> {
     Ok(load.run()?.latency.get.p99_us * 1e3)
 }
 
-/// Keeps up the load while the task runs. Returns the p99 of each turn, and how long the task took.
-fn beside(
-    testbed: &Testbed,
-    load: &Contender,
-    task: impl FnOnce() -> Result<()> + Send,
-) -> Result<(Samples, Duration)> {
+/// Gives the load its turns with the task running and with it held back, and then lets the task finish alone.
+fn beside(testbed: &Testbed, load: &Contender, task: impl FnOnce() -> Result<()> + Send) -> Result<Scan> {
     std::thread::scope(|scope| {
-        let started = Instant::now();
-        let task = scope.spawn(move || task().map(|()| started.elapsed()));
-        let mut turns = vec![p99_nanos(testbed, load)?];
-        while !task.is_finished() {
-            let p99 = p99_nanos(testbed, load)?;
+        let (task, server, mut scan) = (scope.spawn(task), load.server, Scan::default());
+        for round in 0..PAIRS_PER_ROUND * testbed.rounds {
+            let (p99, rate) = scan_rate(server, || p99_nanos(testbed, load))?;
             // A turn in which the task has ended would flatter it.
-            turns.extend((!task.is_finished()).then_some(p99));
+            if task.is_finished() && round > 0 {
+                break;
+            }
+            server.reload("scan_rate = 1")?;
+            let usual_p99 = p99_nanos(testbed, load);
+            server.reload("# The defaults")?;
+            scan.usual_p99.push(usual_p99?);
+            scan.p99.push(p99);
+            scan.rates.push(rate);
         }
-        Ok((turns.into_iter().collect(), task.join().map_err(|_| anyhow!("the task panicked"))??))
+        let has_more = !task.is_finished();
+        let ((), rate) = scan_rate(server, || task.join().map_err(|_| anyhow!("the task panicked"))?)?;
+        Ok(Scan { idle_rate: has_more.then_some(rate), ..scan })
     })
 }
 
