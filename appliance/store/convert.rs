@@ -97,7 +97,8 @@ impl<'a, 'b> Conversion<'a, 'b> {
     fn cas_limit(&mut self, at: usize, blueprint: &Blueprint) -> u64 {
         let target = &blueprint.targets[at];
         let limits = match target.fate {
-            _ if target.standing == Standing::Joining => return 0,
+            // One that joins again may have served without the others, under a floor that they never saw it pass.
+            Fate::Blank if target.standing == Standing::Joining => return 0,
             Fate::Kept | Fate::Carried(_) => self.discovery.journals(at).map(|it| it.cas_limits().to_vec()),
             Fate::Blank | Fate::Dropped(_) => None,
         };

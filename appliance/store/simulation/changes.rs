@@ -1,7 +1,7 @@
 //! Particular changes to a box, one a test.
 
 use std::borrow::Cow;
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::io;
 use std::ops::Range;
 use std::sync::{Arc, Mutex};
@@ -19,6 +19,7 @@ use crate::store::{Engine, Resources, Store, StoreError, StoreSettings};
 
 const MIB: usize = 1 << 20;
 const GIB: usize = 1 << 30;
+const SET: Command = Command::Set { flags: 0, expires_at: 0 };
 const FORMAT_1: &[u8] = include_bytes!("../../../tests/fixtures/format-1.img");
 
 /// A device of any size, which keeps only the pages that are not zero.
@@ -135,20 +136,23 @@ fn value(key: usize) -> Vec<u8> {
 
 impl Running<'_> {
     fn run(&mut self, key: &str, command: Command, data: &[u8]) -> Option<Vec<u8>> {
+        self.reply(key, command, data, |reply| reply.value.into_owned())
+    }
+
+    /// A part of the reply, if the command succeeds.
+    fn reply<T>(&mut self, key: &str, command: Command, data: &[u8], part: fn(Reply<'_>) -> T) -> Option<T> {
         let (key, action, data) = (key.as_bytes(), Action::Client(command), Cow::Borrowed(data));
         let mut request =
             Request { key, hash: self.store.router().hash(key), action, data, room_bytes: usize::MAX };
         let mut got = None;
-        let mut keep =
-            |reply: Reply<'_>| got = (reply.status == Status::Ok).then(|| reply.value.into_owned());
+        let mut keep = |reply: Reply<'_>| got = (reply.status == Status::Ok).then(|| part(reply));
         self.engine.execute(&mut request, Token(0), self.clock.now(), &mut keep);
         while self.engine.poll(self.clock.advance_ms(1), &mut |_, reply| keep(reply)) {}
         got
     }
 
     fn fill(mut self, keys: Range<usize>) -> Self {
-        let set = Command::Set { flags: 0, expires_at: 0 };
-        keys.for_each(|key| _ = self.run(&key.to_string(), set, &value(key)).unwrap());
+        keys.for_each(|key| _ = self.run(&key.to_string(), SET, &value(key)).unwrap());
         self
     }
 
@@ -313,6 +317,23 @@ fn a_range_that_moves_and_moves_back_brings_no_old_value() {
     machine.open(&files).unwrap();
     let mut running = machine.start(&files[..1]);
     assert!(running.engine.stats().usage.objects > 900 && running.present(0..1000).len() < 800);
+}
+
+#[test]
+fn a_device_that_served_alone_and_joins_again_repeats_no_cas_value() {
+    let (mut machine, [a, b, c]) =
+        (Machine::with_small_blocks(), ["a", "b", "c"].map(|name| file(name, MIB).1));
+    let mut issued = HashSet::new();
+    for given in [&[&a, &b][..], &[&c, &b], &[&c], &[&a], &[&a, &c]] {
+        machine.settings.forget_missing = given.len() == 1;
+        machine.clock.advance_ms(5000);
+        let mut running = machine.start(&Vec::from_iter(given.iter().copied().cloned()));
+        for key in 0..100 {
+            let cas = running.reply(&key.to_string(), SET, b"value", |reply| reply.item.unwrap().meta.cas);
+            assert!(issued.insert(cas.unwrap()), "{cas:?}");
+        }
+        running.stop();
+    }
 }
 
 /// The objects that format-1.img has, of those with short keys.
