@@ -1,5 +1,6 @@
 //! One seed: several runs of random requests on the same devices, each ended by a crash or a stop.
 
+mod churn;
 mod restart;
 mod scans;
 mod stall;
@@ -27,6 +28,7 @@ use crate::cache::{
 use crate::device::simulated::{Faults, Health, SimulatedDevice};
 use crate::store::Engine;
 use crate::store::layout::HEAD_BYTES;
+use crate::store::shared_shard::Guard;
 use crate::store::superblock::Head;
 
 const PENDING_MAX: usize = 48;
@@ -164,6 +166,10 @@ pub fn simulate(seed: u64) -> Coverage {
             run.step(&boot);
         }
         while run.world.scenario.stalls && run.world.random.bool() && run.stall(&boot) {}
+        if run.world.scenario.roomy && run.world.random.u8(..4) == 0 {
+            run.end_stall();
+            run.churn();
+        }
         kept = run.end(&boot);
     }
     Coverage { fills: world.model.fills, withheld: world.model.withheld, ..world.coverage }
@@ -207,11 +213,12 @@ impl Run<'_> {
         }
     }
 
-    fn poll(&mut self, milliseconds: u64) {
-        let now = self.world.clock.advance_ms(milliseconds);
+    /// Returns whether any worker did anything.
+    fn poll(&mut self, milliseconds: u64) -> bool {
+        let (now, mut has_moved) = (self.world.clock.advance_ms(milliseconds), false);
         self.flush_if_due();
         for (worker, engine) in self.rig.engines.iter_mut().enumerate() {
-            engine.poll(now, &mut |token, reply| {
+            has_moved |= engine.poll(now, &mut |token, reply| {
                 let (asked, asked_at) = self.pending.remove(token.0 as usize);
                 self.world.model.check(&asked, &reply, worker, asked_at, now.unix);
             });
@@ -220,6 +227,7 @@ impl Run<'_> {
                 engine.shards().for_each(|shard| shard.check_invariants());
             }
         }
+        has_moved
     }
 
     fn wait_for(&mut self, condition: impl Fn(&Self) -> bool) {
@@ -261,6 +269,12 @@ impl Run<'_> {
         }
     }
 
+    fn get_every_key(&mut self, is_first_look: bool) {
+        let get = Action::Client(Command::Get);
+        (0..self.world.scenario.keys).for_each(|key| self.ask(key, get, Rc::from([]), is_first_look));
+        self.wait_for(|run| run.pending.is_empty());
+    }
+
     fn look_at_every_key(&mut self, kept: Kept) {
         let (lead_seconds, objects) = (self.world.clock.now().lead_seconds, self.rig.stats().usage.objects);
         assert!(objects == 0 || lead_seconds >= self.world.lead_seconds, "the cache's time has gone back");
@@ -271,13 +285,11 @@ impl Run<'_> {
         for key in &mut self.world.model.keys {
             key.current.take_if(|_| kept == Kept::Anything || kept == Kept::Settled && !key.is_settled);
         }
-        let get = Action::Client(Command::Get);
         // Long steps of the clock can make the device seem stalled, and a miss then tells nothing.
         let mut withheld = None;
         while withheld.replace(self.world.model.withheld) != Some(self.world.model.withheld) {
             self.wait_for(|run| run.rig.store.devices().iter().all(|device| !device.stalled));
-            (0..self.world.scenario.keys).for_each(|key| self.ask(key, get, Rc::from([]), true));
-            self.wait_for(|run| run.pending.is_empty());
+            self.get_every_key(true);
             self.poll(1);
         }
         let (coverage, hits) = (&mut self.world.coverage, self.rig.stats().traffic.hits());
@@ -297,8 +309,7 @@ impl Run<'_> {
         for key in 0..self.world.scenario.keys {
             if self.world.model.keys[key].current.is_none() {
                 let len = self.world.random.usize(..self.world.scenario.value_bytes);
-                let value = self.world.requests.value(&mut self.world.random, len);
-                self.ask(key, Action::Client(Command::Set { flags: 0, expires_at: 0 }), value, false);
+                self.set(key, len);
                 self.poll(0);
             }
         }
@@ -308,16 +319,12 @@ impl Run<'_> {
     fn leave_alone(&mut self) {
         self.wait_for(|run| run.pending.is_empty());
         for _ in 0..60 {
-            self.poll(1000);
-            while self
-                .rig
-                .engines
-                .iter_mut()
-                .flat_map(Engine::shards)
-                .any(|it| it.awaits_device() && it.failure().is_none())
-                && self.world.scenario.roomy
+            let mut has_moved = self.poll(1000);
+            let awaits_device = |shard: Guard| shard.awaits_device() && shard.failure().is_none();
+            while self.world.scenario.roomy
+                && (has_moved || self.rig.engines.iter_mut().flat_map(Engine::shards).any(awaits_device))
             {
-                self.poll(0);
+                has_moved = self.poll(0);
             }
             self.poll(0);
         }
@@ -350,21 +357,21 @@ impl Run<'_> {
                 let delay_seconds = pick(random, &[0, 0, 3]);
                 self.flush(delay_seconds);
             }
-            1 | 2 => self.poll(31_000),
+            1 | 2 => _ = self.poll(31_000),
             1100..1110 => self.start_deferring(),
             1110..1112 => self.step_clock(),
             1120..1126 => self.reconfigure(boot),
             1200..1208 => self.purge(),
             1208..1216 => self.start_listing(),
             1216 => self.finish_scans(),
-            3..20 => self.poll(700),
+            3..20 => _ = self.poll(700),
             20..30 if faulty => self.world.flip_a_bit(),
             30 if faulty => {
                 let health = pick(random, &[Health::Dead, Health::Hung]);
                 self.world.devices[0].set_faults(|faults| faults.health = health);
             }
             31..36 => self.world.devices[0].set_faults(|faults| faults.health = Health::Working),
-            36..1100 => self.poll(1),
+            36..1100 => _ = self.poll(1),
             _ => self.ask_at_random(),
         }
         self.go_on_listing();

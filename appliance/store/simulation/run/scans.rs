@@ -36,16 +36,17 @@ impl Run<'_> {
         self.wait_for(|run| run.pending.is_empty());
         let (Scenario { colliding, faulty, roomy, .. }, now) =
             (self.world.scenario.clone(), self.world.clock.now());
+        let keeps_all = roomy && self.rig.stats().evictions.stalled == 0;
         for key in 0..self.world.scenario.keys {
             let watch = self.world.model.keys[key].watch.take().expect("every key is watched");
             let is_listed = listing.check(&name_of(key), &watch, faulty);
             self.world.coverage.listed_keys += u64::from(is_listed);
             // The second key of a colliding pair is under a hash that is not its own, like one that has been left
-            // behind in a shard. And where there is no room, a key may be evicted between two writes.
+            // behind in a shard. For want of room, or in a stall, a key may be evicted between two writes.
             let is_unchanged = watch.versions.len() == 1 && !watch.has_gap && !watch.has_unknown_version;
             if colliding && key % 2 == 1 {
                 assert!(!is_listed || !is_unchanged, "key {key} was listed from under another hash");
-            } else if !is_listed && watch.is_unbroken(now.unix) && (roomy || is_unchanged) {
+            } else if !is_listed && watch.is_unbroken(now.unix) && (keeps_all || is_unchanged) {
                 let withheld = self.world.model.withheld;
                 self.ask(key, Action::Client(Command::Inspect), Rc::from([]), false);
                 self.wait_for(|run| run.pending.is_empty());

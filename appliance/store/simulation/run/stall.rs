@@ -1,11 +1,8 @@
 //! A device that stops answering in the middle of a run, and mostly comes back.
 
 use std::io::ErrorKind;
-use std::rc::Rc;
 
 use super::{Boot, PENDING_MAX, Run, pick};
-use crate::cache::Action;
-use crate::cache::command::Command;
 use crate::device::simulated::Health;
 
 impl Run<'_> {
@@ -23,7 +20,7 @@ impl Run<'_> {
         for _ in 0..pick(&mut self.world.random, &[10, 60, 300]) {
             match self.world.random.u8(..100) {
                 0 => device.reset(ErrorKind::Interrupted),
-                1..10 => self.poll(4000),
+                1..10 => _ = self.poll(4000),
                 _ if !folder_is_on_it => self.step(boot),
                 // With no note, changes may have to wait for the return.
                 _ if self.pending.len() < PENDING_MAX => self.ask_at_random(),
@@ -42,7 +39,7 @@ impl Run<'_> {
         self.end_stall();
         if self.world.random.u8(..3) == 0 {
             for _ in 0..self.world.random.u8(..60) {
-                if self.world.random.bool() { self.poll(50) } else { self.step(boot) }
+                if self.world.random.bool() { _ = self.poll(50) } else { self.step(boot) }
             }
             return false;
         }
@@ -62,14 +59,13 @@ impl Run<'_> {
 
     /// The model counts each value that is missing as a loss, which `end` holds against the cache.
     fn look_after_a_stall(&mut self) {
-        (0..100).for_each(|_| self.poll(10));
+        (0..100).for_each(|_| _ = self.poll(10));
         self.wait_for(|run| run.rig.store.devices().iter().all(|device| !device.stalled));
         self.poll(1);
         let (withheld, hits) = (self.world.model.withheld, self.rig.stats().traffic.flash_hits);
         let stalls = |run: &Self| run.rig.store.devices().iter().map(|device| device.stalls).sum::<u64>();
-        let (get, stalls_before) = (Action::Client(Command::Get), stalls(self));
-        (0..self.world.scenario.keys).for_each(|key| self.ask(key, get, Rc::from([]), false));
-        self.wait_for(|run| run.pending.is_empty());
+        let stalls_before = stalls(self);
+        self.get_every_key(false);
         // A long wait hurries the clock, and a slow device can then stall anew.
         let is_back = self.world.model.withheld == withheld || stalls(self) > stalls_before;
         assert!(is_back, "the device has not been taken back");
