@@ -368,8 +368,8 @@ impl Blocks {
         }
         let object = ranked(tag, entry, standing);
         let point = self.pools[pool].queue.point_for(object);
-        let leave = if may_open { BUFFERS_FOR_RECLAIMING } else { usize::MAX };
-        let block = self.open_block(pool, point, record.span(), leave)?;
+        let may_open = may_open && self.buffers.len() > BUFFERS_FOR_RECLAIMING;
+        let block = self.open_block(pool, point, record.span(), may_open)?;
         self.pools[pool].queue.insert(object, block);
         Some(self.fill(block, record, tag, entry))
     }
@@ -386,13 +386,13 @@ impl Blocks {
         self.geometry.address(block, offset)
     }
 
-    /// The insertion point's open block if it has room, or else a new one if that leaves `leave` buffers.
+    /// The insertion point's open block if it has room, or else a new one if that is allowed and a buffer is free.
     fn open_block(
         &mut self,
         pool: PoolId,
         point: InsertionPoint,
         span: usize,
-        leave: usize,
+        may_open: bool,
     ) -> Option<BlockId> {
         let at = usize::from(point.0);
         match self.pools[pool].open[at] {
@@ -400,7 +400,7 @@ impl Blocks {
             Some(_) => self.seal(pool, at),
             None => {}
         }
-        let buffer = if self.buffers.len() > leave { self.buffers.pop()? } else { return None };
+        let buffer = if may_open { self.buffers.pop()? } else { return None };
         self.generation = self.generation.wrapping_add(1);
         let block = self.add(Block::open(pool, self.generation, self.pools[pool].name_hash, buffer));
         self.pools[pool].queue.open(block, point);
@@ -416,7 +416,7 @@ impl Blocks {
             true => self.queue(pool).point_of(self.place(copy)),
             false => self.queue(pool).point_for(unranked(copy.tag, copy.entry)),
         };
-        self.open_block(pool, point, span, if may_open { 0 } else { usize::MAX })
+        self.open_block(pool, point, span, may_open)
     }
 
     pub fn any_open_block_with_room(&self, pool: PoolId, span: usize) -> Option<BlockId> {
