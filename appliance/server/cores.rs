@@ -1,5 +1,6 @@
 //! Which cores the workers take, and which are left to the other threads.
 
+use std::collections::BTreeMap;
 use std::fmt;
 
 use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
@@ -27,6 +28,8 @@ pub struct Placement {
     pub worker_cores: Vec<usize>,
     /// Where every thread runs that is not pinned: the spare cores, or all of them if none is spare.
     pub shared_cores: Vec<usize>,
+    /// Each core's NUMA node, where that is known. Empty if the workers are not pinned.
+    nodes: BTreeMap<usize, usize>,
 }
 
 impl Machine {
@@ -54,7 +57,8 @@ impl Machine {
             _ => (&self.allowed, self.cpu_quota.is_some_and(|cpus| cpus < self.allowed.len() as f64)),
         };
         if pinning == Pinning::Off || is_shared || workers > candidates.len() {
-            return Placement { workers, worker_cores: Vec::new(), shared_cores: candidates.clone() };
+            let (worker_cores, nodes) = Default::default();
+            return Placement { workers, worker_cores, shared_cores: candidates.clone(), nodes };
         }
         let worker_cores = locks.take(candidates, workers);
         let spare: Vec<usize> =
@@ -63,6 +67,7 @@ impl Machine {
             workers,
             worker_cores,
             shared_cores: if spare.is_empty() { self.allowed.clone() } else { spare },
+            nodes: self.allowed.iter().filter_map(|&core| Some((core, numa_node(core)?))).collect(),
         }
     }
 }
@@ -70,14 +75,14 @@ impl Machine {
 impl Placement {
     /// Each worker's NUMA node, if it stays on one.
     pub fn worker_nodes(&self) -> Vec<Option<usize>> {
-        (0..self.workers).map(|worker| numa_node(*self.worker_cores.get(worker)?)).collect()
+        (0..self.workers).map(|worker| self.nodes.get(self.worker_cores.get(worker)?).copied()).collect()
     }
 
     pub fn affinity(&self, worker: usize) -> Affinity {
         let Some(&own) = self.worker_cores.get(worker) else { return Affinity::default() };
-        let node = numa_node(own);
+        let node = self.nodes.get(&own);
         let spare = (self.shared_cores.iter().copied())
-            .filter(|&core| !self.worker_cores.contains(&core) && numa_node(core) == node);
+            .filter(|core| !self.worker_cores.contains(core) && self.nodes.get(core) == node);
         Affinity { cores: [own].into_iter().chain(spare).collect(), is_roaming: false }
     }
 

@@ -16,18 +16,21 @@ use crate::server::settings::Protocols;
 use crate::server::shared::Shared;
 
 /// What the table keeps for each connection.
-pub const ENTRY_BYTES: usize = size_of::<Connection>() + size_of::<Arrivals>();
+pub const ENTRY_BYTES: usize = size_of::<Entry>();
+
+struct Entry {
+    connection: Connection,
+    arrivals: Arrivals,
+}
 
 pub struct Connections {
     worker: WorkerId,
     shared: Arc<Shared>,
     /// A connection leaves its place only when it closes.
-    table: Slab<Box<Connection>>,
+    table: Slab<Box<Entry>>,
     generation: u32,
     /// Empty unless connections are traded.
     neighbours: Neighbours,
-    /// By the same index as the table.
-    arrivals: Vec<Arrivals>,
     /// The better worker for the connection whose turn it is.
     destination: Option<WorkerId>,
     pub context: Context,
@@ -42,8 +45,7 @@ impl Connections {
             Some(_) => Neighbours::default(),
             None => Neighbours::new(worker, &shared.placement.worker_cores),
         };
-        let (table, arrivals) = Default::default();
-        Self { worker, shared, table, generation: 0, neighbours, arrivals, destination: None, context }
+        Self { worker, shared, table: Slab::new(), generation: 0, neighbours, destination: None, context }
     }
 
     pub fn open(&mut self, stream: Stream, protocols: Protocols) {
@@ -62,9 +64,7 @@ impl Connections {
         let id = ConnectionId::new(self.worker, entry.key(), self.generation);
         match Connection::open(id, client, &mut self.context) {
             Ok(connection) => {
-                entry.insert(Box::new(connection));
-                self.arrivals.resize(self.arrivals.len().max(id.index() + 1), Arrivals::default());
-                self.arrivals[id.index()] = Arrivals::default();
+                entry.insert(Box::new(Entry { connection, arrivals: Arrivals::default() }));
                 true
             }
             Err(error) => {
@@ -84,8 +84,8 @@ impl Connections {
         own.note_offer(now_nanos);
         let [giver, taker] = [own, other]
             .map(|it| Partner { connections: it.connections(), offered_at_nanos: it.offered_at_nanos() });
-        if taker.takes_from(giver, now_nanos) && self.table[index].is_at_rest(&self.context) {
-            match own.pass_on(self.table.remove(index).detach(&mut self.context), other) {
+        if taker.takes_from(giver, now_nanos) && self.table[index].connection.is_at_rest(&self.context) {
+            match own.pass_on(self.table.remove(index).connection.detach(&mut self.context), other) {
                 Some(client) => _ = self.adopt(client),
                 None => self.context.stats.counters.moved_connections += 1,
             }
@@ -93,22 +93,22 @@ impl Connections {
     }
 
     fn close(&mut self, index: usize) {
-        let stream = self.table.remove(index).close(&mut self.context);
+        let stream = self.table.remove(index).connection.close(&mut self.context);
         // First, so that a client that sees the end can take its place at once.
         self.shared.worker(self.worker).count_closed();
         stream.close();
     }
 
     pub fn close_all(&mut self) {
-        for connection in self.table.drain() {
-            connection.close(&mut self.context).close();
+        for entry in self.table.drain() {
+            entry.connection.close(&mut self.context).close();
         }
     }
 
     pub fn handle_events(&mut self, events: &Events) {
         for event in events {
-            if let Some(connection) = self.table.get_mut(event.token().0) {
-                connection.handle_event(event, &mut self.context);
+            if let Some(entry) = self.table.get_mut(event.token().0) {
+                entry.connection.handle_event(event, &mut self.context);
             }
         }
     }
@@ -116,10 +116,10 @@ impl Connections {
     /// `None` if the connection has closed since it was scheduled.
     #[inline]
     pub fn start_turn(&mut self, index: usize) -> Option<(&mut Connection, &mut Context)> {
-        let connection = self.table.get_mut(index)?;
+        let Entry { connection, arrivals } = &mut **self.table.get_mut(index)?;
         // Not after the write, which on loopback can bring an acknowledgement in on this very core.
         if !self.neighbours.is_empty() {
-            let core = self.arrivals[index].count_turn(self.context.now.nanos, || connection.incoming_core());
+            let core = arrivals.count_turn(self.context.now.nanos, || connection.incoming_core());
             self.destination = core.and_then(|core| self.neighbours.on_core(core));
         }
         connection.start_turn(&mut self.context);
@@ -128,7 +128,7 @@ impl Connections {
 
     #[inline]
     pub fn end_turn(&mut self, index: usize, stop: Stop) {
-        if self.table[index].end_turn(stop, &mut self.context) == AfterTurn::Close {
+        if self.table[index].connection.end_turn(stop, &mut self.context) == AfterTurn::Close {
             self.close(index);
         } else if let Some(to) = self.destination {
             self.offer(index, to);
@@ -171,7 +171,7 @@ impl Connections {
                 }
                 break;
             };
-            self.table[index].grant(reservation);
+            self.table[index].connection.grant(reservation);
             scheduler.wake_first_reservation_waiter();
         }
         scheduler.ready_count() > ready_before
@@ -188,7 +188,9 @@ impl Connections {
         }
         let mut stalled = 0;
         for index in 0..self.table.capacity() {
-            let Some(connection) = self.table.get_mut(index) else { continue };
+            let Some(connection) = self.table.get_mut(index).map(|entry| &mut entry.connection) else {
+                continue;
+            };
             if idle_nanos_max.is_some_and(|nanos| connection.is_idle(nanos, self.context.now.nanos)) {
                 self.context.stats.counters.idle_kicks += 1;
                 self.close(index);
@@ -206,11 +208,11 @@ impl Connections {
     }
 
     pub fn summaries(&self) -> impl Iterator<Item = ConnectionSummary> {
-        self.table.iter().map(|(_, connection)| connection.summary(self.context.now.nanos))
+        self.table.iter().map(|(_, entry)| entry.connection.summary(self.context.now.nanos))
     }
 }
 
 #[inline]
-fn find(table: &mut Slab<Box<Connection>>, id: ConnectionId) -> Option<&mut Connection> {
-    table.get_mut(id.index()).map(|found| &mut **found).filter(|found| found.id() == id)
+fn find(table: &mut Slab<Box<Entry>>, id: ConnectionId) -> Option<&mut Connection> {
+    table.get_mut(id.index()).map(|found| &mut found.connection).filter(|found| found.id() == id)
 }
