@@ -68,7 +68,7 @@ impl Server {
         warnings.iter().for_each(|warning| warn!("{warning}"));
         let (workers, pools) = (placement.workers, &store.cache.pools);
         budget.fit_file_limit(&settings, files_max, workers);
-        process::tune_allocator(budget.buffer_bytes / 2 / workers);
+        process::tune_allocator(budget.buffer_bytes / 2 / workers, store.cache.value_bytes_max);
 
         let Inputs { user, secrets, origin } = Inputs::load(&settings)?;
         let listeners = Listener::open_all(&settings, passed, user.as_ref())?;

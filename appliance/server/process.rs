@@ -42,16 +42,19 @@ pub fn raise_file_limit(wanted: u64) -> u64 {
 }
 
 /// Makes the allocator give freed memory back, so that resident memory follows what the budget counts.
-pub fn tune_allocator(kept_bytes: usize) {
+/// Each worker's heap keeps up to `kept_bytes`, from which it serves values of up to half of that.
+pub fn tune_allocator(kept_bytes: usize, value_bytes_max: usize) {
+    // A value in a mapping of its own has its pages faulted in anew, which takes longer than to receive it.
+    // Left alone, though, the threshold rises to 32 MiB and large tables stay in the heap after they are freed.
+    let mapped_bytes_min = (value_bytes_max + (64 << 10)).min(kept_bytes / 2).clamp(512 << 10, 32 << 20);
     #[cfg(target_env = "gnu")]
     // SAFETY: mallopt takes plain integers and locks the allocator itself.
     unsafe {
-        // Left alone, the threshold rises to 32 MiB and large values stay in the heap after they are freed.
-        libc::mallopt(libc::M_MMAP_THRESHOLD, 512 << 10);
+        libc::mallopt(libc::M_MMAP_THRESHOLD, mapped_bytes_min as libc::c_int);
         libc::mallopt(libc::M_TRIM_THRESHOLD, kept_bytes.min(1 << 30) as libc::c_int);
     }
     #[cfg(not(target_env = "gnu"))]
-    let _ = kept_bytes;
+    let _ = mapped_bytes_min;
 }
 
 /// Gives back the free pages inside the heap, which the allocator otherwise keeps.

@@ -92,7 +92,7 @@ fn change(shared: &Shared, edit: impl FnOnce(&mut InForce)) -> Result<(), Server
     let files_max = process::raise_file_limit(open_files(&next.budget));
     next.budget.fit_file_limit(&next.server, files_max, workers);
     shared.quota.set_buffer_bytes(next.budget.buffer_bytes);
-    process::tune_allocator(next.budget.buffer_bytes / 2 / workers);
+    process::tune_allocator(next.budget.buffer_bytes / 2 / workers, next.cache.value_bytes_max);
     shared.curves.set_flows(&next.server.curves, &next.cache.pools);
     if store.devices().is_empty() {
         shared.curves.set_capacity(next.budget.store_bytes as u64);
