@@ -17,6 +17,7 @@ mod flash;
 mod ids;
 pub mod journal;
 pub mod layout;
+mod lending;
 mod listing;
 mod memory;
 mod objects;

@@ -1,9 +1,9 @@
 //! A large range of zeroed memory that costs nothing until it is touched.
 
 use std::io;
-use std::ops::{Deref, DerefMut};
+use std::ops::{Deref, DerefMut, Range};
 
-use memmap2::{Advice, MmapMut, MmapOptions, RemapOptions, UncheckedAdvice};
+use memmap2::{Advice, MmapOptions, MmapRaw, RemapOptions, UncheckedAdvice};
 
 use crate::device::HUGE_PAGE_BYTES;
 
@@ -16,7 +16,7 @@ pub const HUGE_REGION_BYTES_MIN: usize = 12 * HUGE_PAGE_BYTES;
 
 /// Advice always covers the whole mapping, because the kernel cannot enlarge one whose parts differ.
 pub struct Region {
-    map: MmapMut,
+    map: MmapRaw,
     /// It uses huge pages once it holds more than one, so that a region that stays small wastes nothing.
     huge: bool,
     is_advised_huge: bool,
@@ -25,7 +25,7 @@ pub struct Region {
 impl Region {
     /// Reserves `bytes`, of which up to `used_bytes_max` may come into use.
     pub fn new(bytes: usize, used_bytes_max: usize) -> io::Result<Self> {
-        let map = MmapOptions::new().len(bytes.max(1)).no_reserve_swap().map_anon()?;
+        let map = MmapOptions::new().len(bytes.max(1)).no_reserve_swap().map_anon()?.into();
         let mut region = Self { map, huge: false, is_advised_huge: false };
         region.resize(bytes, used_bytes_max)?;
         Ok(region)
@@ -90,15 +90,30 @@ impl Region {
         };
         if !is_released {
             // A page that was never written costs nothing as long as it is only read.
-            let pages = self.map[start..end].chunks_mut(PAGE_BYTES);
+            let pages = self.range_mut(start..end).chunks_mut(PAGE_BYTES);
             pages.filter(|page| page.iter().any(|&byte| byte != 0)).for_each(|page| page.fill(0));
         }
+    }
+
+    /// Unlike `DerefMut`, it makes no claim on the other bytes, so pointers to those stay valid.
+    #[inline]
+    pub fn range_mut(&mut self, range: Range<usize>) -> &mut [u8] {
+        let len = self[range.clone()].len();
+        // SAFETY: the indexing has checked that the range is in the mapping, which `&mut self` borrows.
+        unsafe { std::slice::from_raw_parts_mut(self.map.as_mut_ptr().add(range.start), len) }
+    }
+
+    /// It makes no claim on the bytes that it does not write.
+    pub fn copy_range(&mut self, from: Range<usize>, to: usize) {
+        let (len, start) = (self[to..][..self[from.clone()].len()].len(), self.map.as_mut_ptr());
+        // SAFETY: the indexing has checked that both ranges are in the mapping, which `&mut self` borrows.
+        unsafe { std::ptr::copy(start.add(from.start), start.add(to), len) }
     }
 
     /// Starts loading the cache line at `offset`.
     #[inline]
     pub fn prefetch(&self, offset: usize) {
-        prefetch(&self.map, offset);
+        prefetch(self, offset);
     }
 }
 
@@ -131,13 +146,14 @@ impl Deref for Region {
 
     #[inline]
     fn deref(&self) -> &[u8] {
-        &self.map
+        // SAFETY: the mapping is private and readable, and only `&mut self` can change it.
+        unsafe { std::slice::from_raw_parts(self.map.as_ptr(), self.map.len()) }
     }
 }
 
 impl DerefMut for Region {
     #[inline]
     fn deref_mut(&mut self) -> &mut [u8] {
-        &mut self.map
+        self.range_mut(0..self.map.len())
     }
 }

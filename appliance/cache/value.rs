@@ -1,10 +1,16 @@
-//! The value in a reply. A long one stays in the buffers that the device filled, and is sent from there.
+//! The value in a reply. A long one is sent from where it lies: the memory tier, or the buffers that the device filled.
 
 use std::borrow::Cow;
 use std::ops::{Deref, Range};
 use std::sync::Arc;
 
+use parking_lot::MappedRwLockReadGuard;
+
+use super::lending::Loan;
 use crate::device::Buffer;
+
+/// A shorter value is quicker to copy than to send from where it lies.
+pub const LENT_BYTES_MIN: usize = 8 << 10;
 
 pub enum Value<'a> {
     Whole(Cow<'a, [u8]>),
@@ -16,7 +22,15 @@ pub enum Part {
     Owned(Vec<u8>),
     /// In one of the shard's read buffers. Other reads may be waiting for that, so whoever cannot use the bytes at
     /// once copies them.
-    Lent(Arc<Buffer>, Range<usize>),
+    InReadBuffer(Arc<Buffer>, Range<usize>),
+    /// It may be kept for as long as need be.
+    InTier(Loan),
+}
+
+/// A look at a part. Until it is dropped, use no shard, and look at other parts only with `try_bytes`.
+pub enum PartBytes<'a> {
+    Plain(&'a [u8]),
+    Guarded(MappedRwLockReadGuard<'a, [u8]>),
 }
 
 impl Value<'_> {
@@ -37,7 +51,7 @@ impl Value<'_> {
     pub fn append_to(&self, out: &mut Vec<u8>) {
         match self {
             Self::Whole(bytes) => out.extend_from_slice(bytes),
-            Self::Parts(parts) => parts.iter().for_each(|part| out.extend_from_slice(part)),
+            Self::Parts(parts) => parts.iter().for_each(|part| out.extend_from_slice(&part.bytes())),
         }
     }
 
@@ -65,6 +79,17 @@ impl<'a> Value<'a> {
     pub fn into_owned(self) -> Vec<u8> {
         self.into_whole().into_owned()
     }
+
+    /// The value, fit to be kept for long. It copies only what it must.
+    pub fn into_lasting(self) -> Value<'static> {
+        match self {
+            Self::Whole(bytes) => bytes.into_owned().into(),
+            Self::Parts(mut parts) => {
+                parts.iter_mut().for_each(Part::give_back_read_buffer);
+                Value::Parts(parts)
+            }
+        }
+    }
 }
 
 impl Default for Value<'_> {
@@ -85,25 +110,66 @@ impl Part {
     /// `bytes` lie in the buffer.
     pub(super) fn lent(buffer: &Arc<Buffer>, bytes: &[u8]) -> Self {
         let start = bytes.as_ptr().addr() - buffer.as_ptr().addr();
-        Self::Lent(Arc::clone(buffer), start..start + bytes.len())
+        Self::InReadBuffer(Arc::clone(buffer), start..start + bytes.len())
     }
 
-    /// Gives a read buffer back, and keeps a copy of the bytes.
-    pub fn make_owned(&mut self) {
-        if let Self::Lent(..) = self {
-            *self = Self::Owned(self.to_vec());
+    #[inline]
+    pub fn len(&self) -> usize {
+        match self {
+            Self::Owned(bytes) => bytes.len(),
+            Self::InReadBuffer(_, range) => range.len(),
+            Self::InTier(loan) => loan.len(),
+        }
+    }
+
+    #[cfg(feature = "internals")]
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    #[inline]
+    pub fn bytes(&self) -> PartBytes<'_> {
+        match self {
+            Self::Owned(bytes) => PartBytes::Plain(bytes),
+            Self::InReadBuffer(buffer, range) => PartBytes::Plain(&buffer[range.clone()]),
+            Self::InTier(loan) => PartBytes::Guarded(loan.bytes()),
+        }
+    }
+
+    /// `None` if it would have to wait.
+    #[inline]
+    pub fn try_bytes(&self) -> Option<PartBytes<'_>> {
+        match self {
+            Self::InTier(loan) => loan.try_bytes().map(PartBytes::Guarded),
+            _ => Some(self.bytes()),
+        }
+    }
+
+    pub fn in_tier_bytes(&self) -> usize {
+        if let Self::InTier(loan) = self { loan.len() } else { 0 }
+    }
+
+    pub fn holds_read_buffer(&self) -> bool {
+        matches!(self, Self::InReadBuffer(..))
+    }
+
+    /// Keeps a copy of the bytes in its place.
+    pub fn give_back_read_buffer(&mut self) {
+        if self.holds_read_buffer() {
+            let copy = self.bytes().to_vec();
+            *self = Self::Owned(copy);
         }
     }
 }
 
-impl Deref for Part {
+impl Deref for PartBytes<'_> {
     type Target = [u8];
 
     #[inline]
     fn deref(&self) -> &[u8] {
         match self {
-            Self::Owned(bytes) => bytes,
-            Self::Lent(buffer, range) => &buffer[range.clone()],
+            Self::Plain(bytes) => bytes,
+            Self::Guarded(bytes) => bytes,
         }
     }
 }

@@ -17,11 +17,13 @@ pub const KERNEL_BACKLOG_BYTES_MIN: usize = 128 << 10;
 pub const IN_FLIGHT_BYTES_MAX: usize = 2 << 20;
 /// With this many unfinished requests, a connection waits for them.
 pub const IN_FLIGHT_REQUESTS_MAX: usize = 512;
-/// A turn ends after this many requests, or this many bytes of replies.
+/// A turn ends after this many requests, or once it has copied this many bytes of replies.
 pub const TURN_REQUESTS_MAX: usize = 256;
 pub const TURN_OUTPUT_BYTES_MAX: usize = 128 << 10;
-/// The most of a large value that one turn moves to or from a socket.
-pub const TRANSFER_BYTES_MAX: usize = 512 << 10;
+/// The most of a large value that one turn reads from a socket.
+pub const RECEIVE_BYTES_MAX: usize = 512 << 10;
+/// The most that one turn writes to a socket: all that a connection may have unsent, with values of up to 1 MiB.
+pub const SEND_BYTES_MAX: usize = 2 * UNREAD_BYTES_MAX;
 /// While a request cannot run for want of memory, a client that holds that memory must move data this often.
 pub const STALL_NANOS_MAX: u64 = 2_000_000_000;
 /// The same, while others are only slowed.

@@ -28,6 +28,8 @@ const IDLE_POLLS_MAX: u8 = 2;
 pub(super) struct ShardView {
     home: usize,
     hint: IndexHint,
+    /// Its keys of the batch that is being parsed. While there are any, it is in `Engine::batched`.
+    batch: Vec<KeyHash>,
     /// Polls that are left unless it moves. While there are any, it is in `Engine::active`.
     polls_left: u8,
     /// It waits for an operation on this worker's channel, and is in `Engine::awaiting`.
@@ -36,7 +38,7 @@ pub(super) struct ShardView {
 
 impl ShardView {
     pub fn new(home: usize) -> Self {
-        Self { home, hint: IndexHint::default(), polls_left: 0, awaits_channel: false }
+        Self { home, hint: IndexHint::default(), batch: Vec::new(), polls_left: 0, awaits_channel: false }
     }
 }
 
@@ -55,6 +57,7 @@ pub struct Engine {
     table: Arc<ShardTable>,
     views: Vec<ShardView>,
     homes: Vec<usize>,
+    batched: Vec<usize>,
     active: Vec<usize>,
     awaiting: Vec<usize>,
     homes_due_nanos: u64,
@@ -83,6 +86,7 @@ impl Engine {
             homes: (0..views.len()).filter(|&number| views[number].home == worker).collect(),
             fences: AwaitedFences::new(views.len(), worker),
             views,
+            batched: Vec::new(),
             active: Vec::new(),
             awaiting: Vec::new(),
             homes_due_nanos: 0,
@@ -104,27 +108,29 @@ impl Engine {
 
     /// Starts loading the key's index entry. Call it for a batch, then `prefetch_objects`, then `execute`.
     #[inline]
-    pub fn prefetch_index(&self, hash: KeyHash) {
-        self.views[self.router.shard(hash)].hint.prefetch(hash.into());
+    pub fn prefetch_index(&mut self, hash: KeyHash) {
+        let number = self.router.shard(hash);
+        let view = &mut self.views[number];
+        view.hint.prefetch(hash.into());
+        if view.batch.is_empty() {
+            self.batched.push(number);
+        }
+        view.batch.push(hash);
     }
 
-    /// Goes shard by shard, so as to take each lock once, and leaves out a shard that is busy. It uses the hashes up.
-    pub fn prefetch_objects(&mut self, mut hashes: &mut [KeyHash]) {
-        while let Some(&first) = hashes.first() {
-            let number = self.router.shard(first);
-            let shard = self.locks.try_once(number).then(|| &*self.locks.lock(number));
-            let mut left = 0;
-            for at in 0..hashes.len() {
-                let hash = hashes[at];
-                if self.router.shard(hash) != number {
-                    hashes[left] = hash;
-                    left += 1;
-                } else if let Some(shard) = shard {
-                    shard.prefetch_object(hash);
-                }
+    /// Ends the batch. It goes shard by shard, so as to take each lock once, and leaves out a shard that is busy.
+    #[inline]
+    pub fn prefetch_objects(&mut self) {
+        let is_spread = self.batched.len() > 1;
+        for number in self.batched.drain(..) {
+            let view = &mut self.views[number];
+            // A lone request would only wait for the same cache miss twice.
+            if (is_spread || view.batch.len() > 1) && self.locks.try_once(number) {
+                let shard = self.locks.lock(number);
+                view.batch.iter().for_each(|&hash| shard.prefetch_object(hash));
+                view.hint = shard.index_hint();
             }
-            shard.into_iter().for_each(|shard| self.views[number].hint = shard.index_hint());
-            hashes = &mut hashes[..left];
+            view.batch.clear();
         }
     }
 

@@ -173,6 +173,9 @@ pub struct Record<'a> {
 }
 
 impl<'a> Record<'a> {
+    /// All that `set_expiry` and `set_accessed_at` need.
+    pub const HEADER_BYTES: usize = HEADER_BYTES;
+
     /// Reads the record at the start of `bytes`, without checking its checksum.
     #[inline]
     pub fn parse(bytes: &'a [u8]) -> Option<Self> {
@@ -295,9 +298,19 @@ impl<'a> Record<'a> {
         Record { bytes: &buffer[..len], value_at: self.value_at, expires_at: self.expires_at }
     }
 
+    /// The same as far as its key, for `parse_head`.
+    pub fn copy_head_to<'b>(&self, buffer: &'b mut Vec<u8>) -> Record<'b> {
+        Self { bytes: &self.bytes[..self.value_at], ..*self }.copy_to(buffer, Contents::Full)
+    }
+
+    /// The length of this record's part of the value, even if it lacks that.
+    pub fn value_bytes(&self) -> usize {
+        u32_at(self.bytes, VALUE_BYTES_AT) as usize
+    }
+
     /// The length of the whole value.
     pub fn total_bytes(&self) -> usize {
-        self.chunk().map_or(u32_at(self.bytes, VALUE_BYTES_AT), |chunk| chunk.total_bytes) as usize
+        self.chunk().map_or(self.value_bytes(), |chunk| chunk.total_bytes as usize)
     }
 
     /// About the room that the whole object takes.

@@ -6,8 +6,10 @@ use crate::cache::command::{Item, UnixSeconds};
 use crate::cache::entry::{Entry, HITS_MAX, Role, Tag};
 use crate::cache::flash::FlashCopy;
 use crate::cache::ids::PoolId;
+use crate::cache::layout::Contents;
 use crate::cache::layout::object_bytes;
 use crate::cache::request::Source;
+use crate::cache::value::{LENT_BYTES_MIN, Part, Value};
 use crate::policy::Event;
 
 /// How many requests want an object that was read from flash.
@@ -26,7 +28,7 @@ impl Objects {
         key: &[u8],
         bytes_max: usize,
         now: UnixSeconds,
-    ) -> Option<(Item, &[u8])> {
+    ) -> Option<(Item, Value<'_>)> {
         if !entry.is_simple_in_memory() {
             return None;
         }
@@ -45,7 +47,19 @@ impl Objects {
         policy.hit(header.tag().bits(), hits + 1, object_bytes(key, size), item.meta.expires_at);
         self.tier.touch(address, now);
         self.pools.count_hit(header.pool(), Source::Memory, size);
-        Some((item, self.tier.record(address).value()))
+        if size >= LENT_BYTES_MIN
+            && let Some(part) = self.lend_from_tier(entry)
+        {
+            return Some((item, Value::Parts(vec![part])));
+        }
+        Some((item, self.tier.record(address).value().into()))
+    }
+
+    /// The record's value, if it lies in the tier.
+    #[inline(never)]
+    pub fn lend_from_tier(&mut self, entry: Entry) -> Option<Part> {
+        (entry.has(Entry::IN_MEMORY) && self.contents == Contents::Full)
+            .then(|| Part::InTier(self.tier.lend_value(entry.address())))
     }
 
     #[inline]

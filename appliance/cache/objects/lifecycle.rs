@@ -136,6 +136,7 @@ impl Objects {
     /// Call it once a second.
     pub fn each_second(&mut self, now: UnixSeconds) {
         self.index.shrink_if_sparse();
+        self.tier.prune_loans();
         self.balance_memory();
         self.flash.each_second(now);
         if let WriteBack::Periodic(due) = &mut self.write_back

@@ -10,6 +10,7 @@ use crate::cache::bytes::{put_u64, u64_at};
 use crate::cache::entry::{Address, HITS_MAX, Tag};
 use crate::cache::ids::PoolId;
 use crate::cache::layout::{Contents, Geometry, NewRecord, Record};
+use crate::cache::lending::{LendingRegion, Loan};
 use crate::cache::region::Region;
 use crate::policy::{Event, Placement};
 
@@ -132,7 +133,7 @@ struct Cursor {
 }
 
 pub struct Tier {
-    region: Region,
+    region: LendingRegion,
     segment_bytes: usize,
     /// The bytes used in each segment that has memory behind it.
     used: Vec<usize>,
@@ -175,7 +176,7 @@ impl Tier {
         let segment_bytes = Self::segment_bytes_for(geometry);
         let limit = Self::segments_within(bytes_max, segment_bytes);
         Ok(Self {
-            region: Region::new(limit * segment_bytes, bytes_max)?,
+            region: LendingRegion::new(Region::new(limit * segment_bytes, bytes_max)?),
             segment_bytes,
             used: Vec::new(),
             limit,
@@ -313,8 +314,14 @@ impl Tier {
         };
         self.memory_only_bytes =
             self.memory_only_bytes + memory_only(header) - memory_only(self.header(address));
-        put_u64(&mut self.region, start(address), header.0);
-        put_u64(&mut self.region, start(address) + 8, header.1);
+        self.put_header(address, header);
+    }
+
+    #[inline]
+    fn put_header(&mut self, address: Address, header: ItemHeader) {
+        let bytes = self.region.bytes_mut(start(address)..start(address) + ITEM_HEADER_BYTES);
+        put_u64(bytes, 0, header.0);
+        put_u64(bytes, 8, header.1);
     }
 
     /// Counts a hit. A hot record's cache line stays clean for the rest of each second.
@@ -323,8 +330,8 @@ impl Tier {
         let header = self.header(address);
         let touched = header.with(ItemHeader::REFERENCED, true).with_new_hits(header.new_hits() + 1);
         if touched.0 != header.0 || self.record(address).accessed_at() != now {
-            put_u64(&mut self.region, start(address), touched.0);
-            Record::set_accessed_at(self.record_mut(address), now);
+            self.put_header(address, touched);
+            Record::set_accessed_at(self.record_mut(address, Record::HEADER_BYTES), now);
         }
     }
 
@@ -335,8 +342,30 @@ impl Tier {
     }
 
     #[inline]
-    pub fn record_mut(&mut self, address: Address) -> &mut [u8] {
-        &mut self.region[start(address) + ITEM_HEADER_BYTES..]
+    fn record_mut(&mut self, address: Address, len: usize) -> &mut [u8] {
+        let start = start(address) + ITEM_HEADER_BYTES;
+        self.region.bytes_mut(start..start + len)
+    }
+
+    /// The record must fit the item's room.
+    #[inline]
+    pub fn write_record(&mut self, address: Address, record: &NewRecord<'_>, now: u32) {
+        record.write(self.record_mut(address, record.span()), now);
+    }
+
+    pub fn set_expiry(&mut self, address: Address, expires_at: u32) {
+        Record::set_expiry(self.record_mut(address, Record::HEADER_BYTES), expires_at);
+    }
+
+    pub fn lend_value(&mut self, address: Address) -> Loan {
+        let record = self.record(address);
+        let end = start(address) + ITEM_HEADER_BYTES + record.bytes().len();
+        self.region.lend(end - record.value().len()..end)
+    }
+
+    /// Call it now and then.
+    pub fn prune_loans(&mut self) {
+        self.region.prune();
     }
 
     /// Whether `insert` would succeed.
@@ -357,7 +386,7 @@ impl Tier {
         now: u32,
     ) -> Option<Address> {
         let address = self.allocate(ring, header)?;
-        record.write(self.record_mut(address), now);
+        self.write_record(address, record, now);
         Some(address)
     }
 
@@ -380,7 +409,7 @@ impl Tier {
         self.used[segment] += header.bytes();
         self.live_bytes += header.bytes();
         self.prefetch(self.address(Cursor { segment, offset: self.used[segment] }), 64);
-        put_u64(&mut self.region, start(address), 0);
+        self.put_header(address, ItemHeader(0, 0));
         self.set_header(address, header);
         address
     }
@@ -422,7 +451,7 @@ impl Tier {
 
     fn move_record(&mut self, from: Address, to: Address, contents: Contents) {
         let (record, len) = (start(from) + ITEM_HEADER_BYTES, self.record(from).written(contents).len());
-        self.region.copy_within(record..record + len, start(to) + ITEM_HEADER_BYTES);
+        self.region.copy_range(record..record + len, start(to) + ITEM_HEADER_BYTES);
         self.kill(from);
     }
 

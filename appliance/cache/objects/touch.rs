@@ -4,7 +4,6 @@ use super::Objects;
 use crate::cache::command::UnixSeconds;
 use crate::cache::entry::{Entry, Tag};
 use crate::cache::ids::PoolId;
-use crate::cache::layout::Record;
 
 impl Objects {
     /// A flash copy's new expiry takes a little memory, and room in each checkpoint. When either is short, the
@@ -34,7 +33,7 @@ impl Objects {
     fn set_expiry_of_record(&mut self, tag: Tag, head: Tag, expires_at: UnixSeconds) {
         let Some((slot, entry)) = self.index.find(tag) else { return };
         if entry.has(Entry::IN_MEMORY) {
-            Record::set_expiry(self.tier.record_mut(entry.address()), expires_at);
+            self.tier.set_expiry(entry.address(), expires_at);
         }
         if let Some(copy) = self.flash_copy(tag, entry) {
             self.flash.touch(copy, head, expires_at);

@@ -137,7 +137,7 @@ impl Objects {
             item,
             header.with(ItemHeader::RECENTLY_WRITTEN, true).with(ItemHeader::REFERENCED, true),
         );
-        record.write(self.tier.record_mut(item), record.stored_at);
+        self.tier.write_record(item, record, record.stored_at);
         let entry = Entry::BLANK.in_memory(item).with_size(SizeCode::at_least(span));
         self.index.set(slot, entry.with(Entry::EXPIRES, record.meta.expires_at != 0));
         self.pools.count_store(header.pool(), record.value_bytes);
@@ -266,7 +266,7 @@ impl Objects {
             tag,
             stamp: head.chunk().map(|chunk| chunk.stamp),
             written_bytes: 0,
-            end_bytes: head.value().len(),
+            end_bytes: head.value_bytes(),
             abandoned: None,
             pool,
             route: Route::Tier(Ring::Hot),

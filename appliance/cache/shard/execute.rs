@@ -8,6 +8,7 @@ use crate::cache::entry::{Entry, Tag};
 use crate::cache::layout::NewRecord;
 use crate::cache::objects::IndexHint;
 use crate::cache::request::{Action, Fence, KeyHash, Now, Outcome, Reply, Request, Source, Token};
+use crate::cache::value::Value;
 
 impl Shard {
     #[inline]
@@ -40,7 +41,7 @@ impl Shard {
             let record = NewRecord::new(key, meta, now.unix, &request.data, data_bytes);
             if let Some(fence) = self.set_in_place(tag, &record) {
                 let item = Item { meta, size: data_bytes, fetched: false, accessed_at: now.unix };
-                reply(Reply { fence, ..found(item, &[]) });
+                reply(Reply { fence, ..found(item, Value::default()) });
                 return Outcome::Done;
             }
         }
@@ -53,7 +54,7 @@ impl Shard {
                     item: None,
                     source: Source::Nowhere,
                     fence: self.objects.durability_mut().fence_for_read(tag),
-                    ..found(Item::default(), &[])
+                    ..found(Item::default(), Value::default())
                 });
                 return Outcome::Done;
             }
@@ -144,11 +145,11 @@ fn without_data<'a>(request: &Request<'a>, data_bytes: usize) -> Task<'a> {
 }
 
 #[inline]
-fn found(item: Item, value: &[u8]) -> Reply<'_> {
+fn found(item: Item, value: Value<'_>) -> Reply<'_> {
     Reply {
         status: Status::Ok,
         item: Some(item),
-        value: value.into(),
+        value,
         notes: Notes::default(),
         source: Source::Memory,
         lease: None,

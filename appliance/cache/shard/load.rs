@@ -1,7 +1,7 @@
 //! Gathers a long value from its chunks, wherever each is.
 
 use super::task::Loaded;
-use crate::cache::command::{Needs, UnixSeconds};
+use crate::cache::command::Needs;
 use crate::cache::entry::{Entry, Tag};
 use crate::cache::flash::{FinishedRead, ReadStart, ReaderId};
 use crate::cache::layout::{Contents, Record};
@@ -34,8 +34,8 @@ pub struct Assembly {
     identity: Option<(u64, u32)>,
     value: Gathered,
     filled_bytes: usize,
-    /// The first record, and its expiry.
-    head: Option<(Part, UnixSeconds)>,
+    /// The first record as far as its key, once that has come.
+    head: Vec<u8>,
     source: Source,
 }
 
@@ -57,12 +57,12 @@ impl Assembly {
             identity: None,
             value,
             filled_bytes: 0,
-            head: None,
+            head: Vec::new(),
             source: Source::Memory,
         }
     }
 
-    /// Copies or starts reading chunks. `Done` says that none is left to start, and `NoRoom` that the next has to
+    /// Borrows, copies or starts reading chunks. `Done` says that none is left to start, and `NoRoom` that the next has to
     /// wait for a read buffer.
     pub fn fetch(&mut self, reader: ReaderId, objects: &mut Objects, now: Now) -> Progress {
         let mut copied = 0;
@@ -80,16 +80,22 @@ impl Assembly {
                 ReadStart::Failed => self.broken = Some(EvictionReason::DeviceError),
                 ReadStart::Stalled => self.broken = Some(EvictionReason::Stalled),
                 ReadStart::InMemory => {
-                    copied += if self.contents == Contents::Full { entry.size().bytes() } else { 0 };
+                    let lent = self.keeps_parts().then(|| objects.lend_from_tier(entry)).flatten();
+                    let is_copied = lent.is_none() && self.contents == Contents::Full;
+                    copied += if is_copied { entry.size().bytes() } else { 0 };
                     self.accept(
                         objects.resident(tag, entry).unwrap_or(Err(EvictionReason::Incomplete)),
-                        None,
+                        lent,
                     );
                 }
             }
             self.next = entry.has(Entry::CONTINUES).then(|| tag.next_chunk());
         }
         Progress::Done
+    }
+
+    fn keeps_parts(&self) -> bool {
+        matches!(self.value, Gathered::Parts(_))
     }
 
     /// Call it once `fetch` is done and the request is in no queue.
@@ -105,16 +111,18 @@ impl Assembly {
         self.reads -= 1;
         self.source = Source::Flash;
         // One that still needs buffers keeps none, or it could wait for itself.
-        self.accept(record, Some(read).filter(|_| self.is_started));
+        let lent = record.ok().filter(|_| self.is_started && self.keeps_parts());
+        self.accept(record, lent.map(|record| read.lend(record.value())));
     }
 
-    fn accept(&mut self, record: Result<Record<'_>, EvictionReason>, lender: Option<&FinishedRead>) {
-        let taken = record.and_then(|record| self.take(record, lender).ok_or(EvictionReason::Incomplete));
+    /// `lent` is the record's value, if that need not be copied.
+    fn accept(&mut self, record: Result<Record<'_>, EvictionReason>, lent: Option<Part>) {
+        let taken = record.and_then(|record| self.take(record, lent).ok_or(EvictionReason::Incomplete));
         self.broken = self.broken.or(taken.err());
     }
 
     /// Takes a chunk, unless it is not of the same value as the others.
-    fn take(&mut self, record: Record<'_>, lender: Option<&FinishedRead>) -> Option<()> {
+    fn take(&mut self, record: Record<'_>, lent: Option<Part>) -> Option<()> {
         let chunk = record.chunk().filter(|chunk| chunk.total_bytes as usize <= self.bytes_max)?;
         let identity = (chunk.stamp, chunk.total_bytes);
         (*self.identity.get_or_insert(identity) == identity).then_some(())?;
@@ -129,24 +137,12 @@ impl Assembly {
                     .copy_from_slice(record.value());
             }
             Gathered::Parts(parts) => {
-                let bytes = record.value();
-                parts.push((
-                    chunk.offset,
-                    lender.map_or_else(|| Part::Owned(bytes.to_vec()), |read| read.lend(bytes)),
-                ));
+                parts.push((chunk.offset, lent.unwrap_or_else(|| Part::Owned(record.value().to_vec()))));
             }
             Gathered::Nothing => {}
         }
         if chunk.offset == 0 {
-            let bytes = match lender.filter(|_| matches!(self.value, Gathered::Parts(_))) {
-                Some(read) => read.lend(record.bytes()),
-                None => {
-                    let mut copy = Vec::new();
-                    record.copy_to(&mut copy, self.contents);
-                    Part::Owned(copy)
-                }
-            };
-            self.head = Some((bytes, record.meta().expires_at));
+            record.copy_head_to(&mut self.head);
         }
         self.filled_bytes += record.value().len();
         Some(())
@@ -160,9 +156,7 @@ impl Assembly {
     /// The value, or why the object is lost.
     pub fn finish(&mut self) -> Result<Loaded<'_>, EvictionReason> {
         self.broken.map_or(Ok(()), Err)?;
-        let head =
-            self.head.as_ref().and_then(|(bytes, expiry)| Some(Record::parse(bytes)?.touched(Some(*expiry))));
-        let head = head.filter(|head| head.total_bytes() == self.filled_bytes);
+        let head = Record::parse_head(&self.head).filter(|head| head.total_bytes() == self.filled_bytes);
         let (head, whole) = head.zip(self.value.take()).ok_or(EvictionReason::Incomplete)?;
         Ok(Loaded { head, whole: Some(whole), source: self.source, demand: Demand::One })
     }

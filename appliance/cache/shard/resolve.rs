@@ -15,7 +15,7 @@ use crate::cache::layout::NewRecord;
 use crate::cache::objects::{Arrival, Demand, Progress};
 use crate::cache::request::{Action, Now, Reply, Source};
 use crate::cache::stats::EvictionReason;
-use crate::cache::value::Value;
+use crate::cache::value::{LENT_BYTES_MIN, Value};
 
 /// One attempt at a request.
 pub struct Attempt<'a> {
@@ -66,6 +66,8 @@ impl Shard {
         if task.needs_value() && entry.has(Entry::CONTINUES) {
             return Err(Stall::Load(Extent::AllChunks, entry));
         }
+        let may_lend = task.needs() == Needs::Value && entry.size().bytes() >= LENT_BYTES_MIN;
+        let lent = may_lend.then(|| self.objects.lend_from_tier(entry)).flatten();
         let resident = match self.objects.resident(task.tag, entry) {
             Some(resident) => resident,
             None if self.objects.flash().pace().reads_are_stalled => Err(EvictionReason::Stalled),
@@ -73,9 +75,12 @@ impl Shard {
         };
         // The record's place may change while the request is carried out.
         let mut scratch = std::mem::take(&mut self.scratch);
-        let head = resident.map(|record| record.copy_to(&mut scratch, self.objects.contents()));
-        let loaded =
-            head.map(|head| Loaded { head, whole: None, source: Source::Memory, demand: Demand::One });
+        let head = resident.map(|record| match lent {
+            Some(_) => record.copy_head_to(&mut scratch),
+            None => record.copy_to(&mut scratch, self.objects.contents()),
+        });
+        let whole = lent.map(|part| Value::Parts(vec![part]));
+        let loaded = head.map(|head| Loaded { head, whole, source: Source::Memory, demand: Demand::One });
         let result = self.resolve_loaded(attempt, loaded);
         self.scratch = scratch;
         result
@@ -248,7 +253,11 @@ impl Shard {
         let (mut writing, value, shown) = match (change, head) {
             (Change::Meta(meta), Some(head)) => {
                 let writing = self.objects.begin_metadata_write(task.tag, pool, meta, head);
-                (writing, Some(Cow::Borrowed(head.value())), Some(old_value))
+                let first = match head.value() {
+                    [] => old_value.get(..head.value_bytes()).unwrap_or_default().to_vec().into(),
+                    value => Cow::Borrowed(value),
+                };
+                (writing, Some(first), Some(old_value))
             }
             (Change::Write(meta, new), _) => {
                 let value = match new {

@@ -12,11 +12,9 @@ use crate::cache::layout::{Contents, Record};
 use crate::cache::objects::Progress;
 use crate::cache::request::{Now, Reply, Source};
 use crate::cache::stats::EvictionReason;
-use crate::cache::value::Value;
+use crate::cache::value::{LENT_BYTES_MIN, Value};
 
 const RUNS_PER_POLL: usize = 256;
-/// A shorter value is quicker to copy than to send from its read buffer.
-const LENT_BYTES_MIN: usize = 8 << 10;
 
 impl Shard {
     /// Puts a key's first request where the end of its wait will find it.

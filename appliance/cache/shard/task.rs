@@ -40,7 +40,7 @@ impl Task<'_> {
 
 /// What has been fetched for a request.
 pub struct Loaded<'a> {
-    /// The first record, checked.
+    /// The first record, checked. It may lack its value if `whole` has that and no promotion can follow.
     pub head: Record<'a>,
     /// The value that was asked for, unless it is to be borrowed from that record.
     pub whole: Option<Value<'a>>,

@@ -5,7 +5,7 @@ use std::io;
 use super::stream::Stream;
 use crate::cache::command::Command;
 use crate::protocol::{Answer, Awaiting, Format};
-use crate::server::limits::{READ_BYTES_MAX, TRANSFER_BYTES_MAX};
+use crate::server::limits::{READ_BYTES_MAX, RECEIVE_BYTES_MAX};
 
 /// Why a turn ran no more requests.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -111,7 +111,7 @@ impl PartialStore {
     }
 
     pub fn read(&mut self, stream: &mut Stream) -> io::Result<usize> {
-        let limit = (self.body_bytes - self.request.data.len()).min(TRANSFER_BYTES_MAX);
+        let limit = (self.body_bytes - self.request.data.len()).min(RECEIVE_BYTES_MAX);
         stream.read(&mut self.request.data, limit)
     }
 

@@ -8,10 +8,12 @@ use arrayvec::ArrayVec;
 use super::stream::Stream;
 use crate::cache::{Fence, Part, Reply, Value};
 use crate::protocol::Format;
-use crate::server::limits::TRANSFER_BYTES_MAX;
+use crate::server::limits::SEND_BYTES_MAX;
 
 /// A value of this size is sent from a buffer of its own.
 const CHUNK_BYTES_MIN: usize = 32 << 10;
+/// In one write call.
+const SLICES_MAX: usize = 64;
 const BUFFER_BYTES: usize = 40 << 10;
 /// Past this many new buffers in one round, so many connections have replies that each starts small.
 const NEW_BUFFERS_MAX: usize = 16;
@@ -56,6 +58,8 @@ struct Chunk {
 pub struct Output {
     chunks: VecDeque<Chunk>,
     chunk_bytes: usize,
+    /// Those of them that lie in a memory tier.
+    in_tier_bytes: usize,
     /// Follows the chunks, and takes new replies.
     open: Vec<u8>,
     /// The latest fence of any reply so far. It gates `open`.
@@ -78,6 +82,13 @@ impl Output {
         self.chunk_bytes + self.open.len()
     }
 
+    /// The same, without the values that are sent from where they lie in a memory tier.
+    #[inline]
+    pub fn copied_bytes(&self) -> usize {
+        self.len() - self.in_tier_bytes
+    }
+
+    /// A value in a memory tier counts too, since it has to be copied if it changes there.
     pub fn held_bytes(&self) -> usize {
         self.chunk_bytes + self.open.capacity() + self.chunks.capacity() * size_of::<Chunk>()
     }
@@ -107,7 +118,7 @@ impl Output {
             match reply.value {
                 Value::Whole(value) => self.push(Part::Owned(value.into_owned())),
                 Value::Parts(parts) => {
-                    self.has_borrowed = true;
+                    self.has_borrowed |= parts.iter().any(Part::holds_read_buffer);
                     parts.into_iter().for_each(|part| self.push(part));
                 }
             }
@@ -119,11 +130,11 @@ impl Output {
     #[inline]
     pub fn give_back_read_buffers(&mut self) {
         if std::mem::take(&mut self.has_borrowed) {
-            if let Some(Chunk { bytes: Part::Lent(_, range), .. }) = self.chunks.front_mut() {
+            if let Some(Chunk { bytes: Part::InReadBuffer(_, range), .. }) = self.chunks.front_mut() {
                 range.start += self.sent_bytes;
                 self.chunk_bytes -= std::mem::take(&mut self.sent_bytes);
             }
-            self.chunks.iter_mut().for_each(|chunk| chunk.bytes.make_owned());
+            self.chunks.iter_mut().for_each(|chunk| chunk.bytes.give_back_read_buffer());
         }
     }
 
@@ -137,6 +148,7 @@ impl Output {
 
     fn push(&mut self, bytes: Part) {
         self.chunk_bytes += bytes.len();
+        self.in_tier_bytes += bytes.in_tier_bytes();
         self.chunks.push_back(Chunk { bytes, fence: self.fence });
     }
 
@@ -168,30 +180,33 @@ impl Output {
         Ok(bytes)
     }
 
-    fn write_chunks(&mut self, stream: &mut Stream, passed: Fence) -> io::Result<usize> {
-        let mut slices = ArrayVec::<IoSlice<'_>, 64>::new();
-        let (mut skipped, mut taken) = (self.sent_bytes, 0);
-        for chunk in self.chunks.iter().take_while(|chunk| chunk.fence <= passed).take(slices.capacity()) {
-            let rest = &chunk.bytes[std::mem::take(&mut skipped)..];
-            // What is left of a lent chunk would have to be copied, which takes as long as to send it.
-            let bytes_max = if self.has_borrowed { 2 * TRANSFER_BYTES_MAX } else { TRANSFER_BYTES_MAX };
-            let slice = &rest[..rest.len().min(bytes_max - taken)];
-            slices.push(IoSlice::new(slice));
-            taken += slice.len();
-            if taken == bytes_max {
+    fn send_chunks(&self, stream: &mut Stream, passed: Fence) -> io::Result<usize> {
+        let (mut views, mut skipped, mut left) =
+            (ArrayVec::<_, SLICES_MAX>::new(), self.sent_bytes, SEND_BYTES_MAX);
+        for chunk in self.chunks.iter().take_while(|chunk| chunk.fence <= passed).take(SLICES_MAX) {
+            let start = std::mem::take(&mut skipped);
+            let len = (chunk.bytes.len() - start).min(left);
+            let view = if views.is_empty() { Some(chunk.bytes.bytes()) } else { chunk.bytes.try_bytes() };
+            let Some(view) = view else { break };
+            views.push((view, start..start + len));
+            left -= len;
+            if left == 0 {
                 break;
             }
         }
-        let bytes = stream.write(&slices)?;
-        drop(slices);
+        let slices = views.iter().map(|(bytes, range)| IoSlice::new(&bytes[range.clone()]));
+        stream.write(&slices.collect::<ArrayVec<_, SLICES_MAX>>())
+    }
 
+    fn write_chunks(&mut self, stream: &mut Stream, passed: Fence) -> io::Result<usize> {
+        let bytes = self.send_chunks(stream, passed)?;
         self.sent_bytes += bytes;
-        while let Some(length) = self.chunks.front().map(|chunk| chunk.bytes.len())
-            && length <= self.sent_bytes
+        while self.chunks.front().is_some_and(|chunk| chunk.bytes.len() <= self.sent_bytes)
+            && let Some(Chunk { bytes: sent, .. }) = self.chunks.pop_front()
         {
-            self.chunks.pop_front();
-            self.sent_bytes -= length;
-            self.chunk_bytes -= length;
+            self.sent_bytes -= sent.len();
+            self.chunk_bytes -= sent.len();
+            self.in_tier_bytes -= sent.in_tier_bytes();
         }
         if self.chunks.is_empty() {
             self.chunks = VecDeque::new();

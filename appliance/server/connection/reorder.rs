@@ -141,7 +141,7 @@ impl ReorderBuffer {
         let value = match reply.value {
             Value::Whole(value) => value.into_owned().into(),
             Value::Parts(parts) => {
-                self.has_borrowed = true;
+                self.has_borrowed |= parts.iter().any(Part::holds_read_buffer);
                 Value::Parts(parts)
             }
         };
@@ -154,7 +154,7 @@ impl ReorderBuffer {
         if std::mem::take(&mut self.has_borrowed) {
             for reply in self.slots.iter_mut().filter_map(|slot| slot.reply.as_mut()) {
                 if let Value::Parts(parts) = &mut reply.value {
-                    parts.iter_mut().for_each(Part::make_owned);
+                    parts.iter_mut().for_each(Part::give_back_read_buffer);
                 }
             }
         }

@@ -57,6 +57,11 @@ impl Replies {
     }
 
     #[inline]
+    pub fn copied_output_bytes(&self) -> usize {
+        self.output.copied_bytes()
+    }
+
+    #[inline]
     pub fn held_bytes(&self) -> usize {
         self.output.held_bytes() + self.reorder.held_bytes()
     }

@@ -16,6 +16,13 @@ const ADMIN_REPLY_BYTES: usize = 64 << 10;
 /// The parser's state at some point of the input.
 pub struct Checkpoint(Parser);
 
+/// The output at which a turn runs no more requests.
+#[derive(Clone, Copy)]
+pub struct OutputBound {
+    bytes: usize,
+    copied_bytes: usize,
+}
+
 impl Connection {
     #[inline]
     pub fn parse<'a>(&mut self, input: &'a [u8], now: Now) -> (usize, Event<'a>) {
@@ -55,9 +62,19 @@ impl Connection {
             && self.replies.has_room(account.spare_bytes())
     }
 
+    /// For a turn that starts now. Values that are not copied cost it little time, so memory is what bounds them.
     #[inline]
-    pub fn output_bytes(&self) -> usize {
-        self.replies.output_bytes()
+    pub fn output_bound(&self, account: &Account) -> OutputBound {
+        let (bytes, copied_bytes) = (self.replies.output_bytes(), self.replies.copied_output_bytes());
+        OutputBound {
+            bytes: bytes + TURN_OUTPUT_BYTES_MAX.max(account.spare_bytes() / 8),
+            copied_bytes: copied_bytes + TURN_OUTPUT_BYTES_MAX,
+        }
+    }
+
+    #[inline]
+    pub fn is_within(&self, bound: OutputBound) -> bool {
+        self.replies.output_bytes() < bound.bytes && self.replies.copied_output_bytes() < bound.copied_bytes
     }
 
     #[inline]

@@ -309,7 +309,7 @@ impl Executor {
         let mut sequels = Vec::new();
         worked |= engine.poll(now, &mut |token, reply| match pending.other_worker(token) {
             Some(worker) => {
-                let (fence, value) = (reply.fence, reply.value.into_owned().into());
+                let (fence, value) = (reply.fence, reply.value.into_lasting());
                 let reply = Box::new(Reply { value, fence: Fence::NONE, ..reply });
                 relay.push(worker, Message::Finished { token, reply }, fence);
             }

@@ -98,7 +98,7 @@ impl<'a> Turn<'a> {
     /// Returns the bytes consumed.
     fn run_requests(&mut self, input: &[u8]) -> (usize, Stop) {
         let now = self.context.now;
-        let output_bytes_max = self.connection.output_bytes() + TURN_OUTPUT_BYTES_MAX;
+        let output_bound = self.connection.output_bound(&self.context.account);
         let mut consumed = 0;
         for _ in 0..TURN_REQUESTS_MAX / BATCH_REQUESTS_MAX {
             let (checkpoint, batch_start) = (self.connection.checkpoint(), consumed);
@@ -108,7 +108,7 @@ impl<'a> Turn<'a> {
             for position in 0..batch.len() {
                 let parsed = &mut batch[position];
                 let fits = position + consumed == 0
-                    || (self.connection.output_bytes() < output_bytes_max
+                    || (self.connection.is_within(output_bound)
                         && self.connection.has_room(&self.context.account));
                 let taken = match &mut parsed.event {
                     Event::Incomplete => return (parsed.end, Stop::Incomplete),
@@ -161,7 +161,6 @@ impl<'a> Turn<'a> {
         mut end: usize,
         batch: &mut ArrayVec<Parsed<'i>, BATCH_REQUESTS_MAX>,
     ) {
-        let mut hashes = ArrayVec::<KeyHash, BATCH_REQUESTS_MAX>::new();
         while !batch.is_full() {
             let (bytes, event) = self.connection.parse(&input[end..], self.context.now);
             end += bytes;
@@ -169,7 +168,6 @@ impl<'a> Turn<'a> {
             if let Event::Key(request) = &event {
                 hash = self.router.hash(&request.key);
                 self.executor.engine.prefetch_index(hash);
-                hashes.push(hash);
             }
             let is_last = !matches!(event, Event::Key(_) | Event::Answer(_));
             batch.push(Parsed { event, hash, end });
@@ -177,10 +175,7 @@ impl<'a> Turn<'a> {
                 break;
             }
         }
-        // A lone request would only wait for the same cache miss twice.
-        if hashes.len() > 1 {
-            self.executor.engine.prefetch_objects(&mut hashes);
-        }
+        self.executor.engine.prefetch_objects();
     }
 
     /// Runs a request, and gives its reply a place.

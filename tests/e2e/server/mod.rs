@@ -2,6 +2,7 @@
 
 mod limits;
 mod listeners;
+mod long_values;
 mod ordering;
 mod passwords;
 mod sharing;
