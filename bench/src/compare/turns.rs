@@ -155,13 +155,21 @@ pub fn take_turns(testbed: &Testbed, contenders: &[Contender]) -> Result<Vec<Tur
     take_rounds(testbed, contenders, testbed.rounds)
 }
 
-/// Another contender goes first in each round, so that a drift in the machine's speed favours none.
 pub fn take_rounds(testbed: &Testbed, contenders: &[Contender], rounds: usize) -> Result<Vec<Turns>> {
-    let mut all: Vec<_> =
-        contenders.iter().map(|one| Turns { name: one.name.clone(), turns: Vec::new() }).collect();
+    let all = in_rotation(contenders, rounds, |contender| contender.turn(testbed, testbed.turn))?;
+    Ok(contenders.iter().zip(all).map(|(one, turns)| Turns { name: one.name.clone(), turns }).collect())
+}
+
+/// Each contender's results. Another goes first in each round, so that a drift in the machine's speed favours none.
+pub fn in_rotation<C, T>(
+    contenders: &[C],
+    rounds: usize,
+    turn: impl Fn(&C) -> Result<T>,
+) -> Result<Vec<Vec<T>>> {
+    let mut all: Vec<_> = contenders.iter().map(|_| Vec::new()).collect();
     for round in 0..rounds {
         for place in (round..round + contenders.len()).map(|place| place % contenders.len()) {
-            all[place].turns.push(contenders[place].turn(testbed, testbed.turn)?);
+            all[place].push(turn(&contenders[place])?);
         }
     }
     Ok(all)

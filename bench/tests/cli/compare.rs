@@ -79,9 +79,10 @@ fn medians(row: &serde_json::Value, measure: &str) -> Vec<f64> {
 fn overwrites_deletes_and_large_values_are_measured() {
     let directory = scratch();
     let (Some(_), Some(mut command)) = (tool("memcached"), compare(directory.path())) else { return };
-    let results = run(command.args(["overwrite", "delete", "large-gets", "large-sets", "--json"])).json();
+    let rows = ["overwrite", "delete", "large-gets", "large-sets", "largest-in-memory"];
+    let results = run(command.args(rows).arg("--json")).json();
     for (row, measure, cases) in
-        [(0, "served", 8), (1, "deleted", 3), (2, "p99 at half load", 2), (3, "served", 2)]
+        [(0, "served", 8), (1, "deleted", 3), (2, "p99 at half load", 2), (3, "served", 2), (4, "served", 3)]
     {
         let medians = medians(&results["rows"][row], measure);
         assert!(

@@ -11,6 +11,7 @@ use crate::compare::process::{Server, confine};
 use crate::compare::results::{Row, Samples, Unit};
 use crate::compare::servers::{Memcached, Ripcache, Workers};
 use crate::compare::testbed::Testbed;
+use crate::compare::turns::in_rotation;
 
 const FILL: &str = "-P memcache_binary -t 1 -c 1 --pipeline 32 --ratio 1:0 --key-pattern P:P -n allkeys";
 const CLIENTS: &str = "-t 2 -c 16 --key-pattern R:R --distinct-client-seed --randomize";
@@ -23,7 +24,6 @@ const CASES: [(&str, &str, f64); 3] = [
 ];
 const REPORT_FILE: &str = "memtier.json";
 
-#[derive(Clone, Copy)]
 struct Turn {
     /// Hits and sets, by the server's count. The rates in memtier's report are now and then wrong many times over.
     served: f64,
@@ -47,9 +47,11 @@ pub fn two_workers(testbed: &Testbed, row: &mut Row) -> Result<()> {
         run(testbed, program, server, FILL)?;
     }
     let seconds = testbed.turn.as_secs_f64().ceil();
+    let take_rounds =
+        |flags: &str| in_rotation(&servers, testbed.rounds, |server| run(testbed, program, server, flags));
     for (case, flags, keys) in CASES {
         let flags = format!("{CLIENTS} {flags} --test-time {seconds}");
-        let turns = take_rounds(testbed, program, &servers, &flags)?;
+        let turns = take_rounds(&flags)?;
         let samples =
             |place: usize, metric: fn(&Turn) -> f64| Samples::from_iter(turns[place].iter().map(metric));
         let rate = |place: usize| Samples::from_iter(turns[place].iter().map(|turn| turn.served / seconds));
@@ -68,24 +70,13 @@ pub fn two_workers(testbed: &Testbed, row: &mut Row) -> Result<()> {
         if servers.len() > 1 {
             row.summary(format!("ripcache / memcached, {case}"), Unit::Ratio, rate(0).over(&rate(1)));
             let each = (rate(1).median() / 2.0 / keys / CONNECTIONS).ceil();
-            let paced = take_rounds(testbed, program, &servers, &format!("{flags} --rate-limiting {each}"))?;
+            let paced = take_rounds(&format!("{flags} --rate-limiting {each}"))?;
             let p99_ns = |place: usize| Samples::from_iter(paced[place].iter().map(|turn| turn.p99_ns));
             let name = format!("p99 at half load, ripcache / memcached, {case}");
             row.summary(name, Unit::Ratio, p99_ns(0).over(&p99_ns(1)));
         }
     }
     Ok(())
-}
-
-/// Each server's turns.
-fn take_rounds(testbed: &Testbed, program: &Path, servers: &[Server], flags: &str) -> Result<Vec<Vec<Turn>>> {
-    let mut turns = vec![Vec::new(); servers.len()];
-    for round in 0..testbed.rounds {
-        for place in (round..round + servers.len()).map(|place| place % servers.len()) {
-            turns[place].push(run(testbed, program, &servers[place], flags)?);
-        }
-    }
-    Ok(turns)
 }
 
 fn run(testbed: &Testbed, program: &Path, server: &Server, flags: &str) -> Result<Turn> {

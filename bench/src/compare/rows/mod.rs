@@ -25,6 +25,10 @@ pub enum RowName {
     Pipelined,
     /// 100 B values, 1 M keys in memory, 32 connections × 1 deep, ten gets a set
     Unpipelined,
+    /// 256 KiB values, 256 MiB of them in memory, 8 × 2, ten gets a set
+    LargeInMemory,
+    /// 1 MB values, 256 MiB of them in memory, 8 × 2, ten gets a set
+    LargestInMemory,
     /// 4 KiB gets, data 7 × the 64 MiB of memory, 32 × 8; the malloc bdev against extstore on tmpfs
     Flash,
     /// 256 KiB gets, data 7 × the 64 MiB of memory, 8 × 2; the malloc bdev against extstore on tmpfs
@@ -68,6 +72,8 @@ impl RowName {
         let measure = match self {
             Self::Pipelined => throughput::pipelined,
             Self::Unpipelined => throughput::unpipelined,
+            Self::LargeInMemory => throughput::large_in_memory,
+            Self::LargestInMemory => throughput::largest_in_memory,
             Self::Flash => throughput::flash,
             Self::Disk => disk::against_fio,
             Self::Latency => latency::large_values,

@@ -17,6 +17,8 @@ pub const AMPLE_MIB: u64 = 1024;
 const SCARCE_MIB: u64 = 64;
 const RAM_FLASH: Flash = Flash::Ram(1024);
 const LARGE_BYTES: u32 = 256 * KIB;
+/// Just within the limit that both servers have by default.
+const LARGEST_BYTES: u32 = 1_000_000;
 
 fn beyond_memory(testbed: &Testbed, value_bytes: u32, order: Order) -> KeyWorkload {
     KeyWorkload::new(testbed.keys(7 * SCARCE_MIB * MIB / u64::from(value_bytes)), value_bytes, order)
@@ -63,11 +65,11 @@ struct Peers {
 }
 
 impl Peers {
-    fn small(testbed: &Testbed, row: &mut Row, work: &KeyWorkload) -> Result<Self> {
+    fn in_memory(testbed: &Testbed, row: &mut Row, work: &KeyWorkload, value_bytes: u32) -> Result<Self> {
         let ripcache = in_memory().start(testbed, row)?;
         let memcached = Memcached::new(AMPLE_MIB, work.ids.end, None).start(testbed, row)?;
         [&ripcache].into_iter().chain(&memcached).try_for_each(|server| turns::fill(server, work))?;
-        Ok(Self { ripcache, memcached, ceiling: start_ceiling(testbed, SMALL_BYTES)? })
+        Ok(Self { ripcache, memcached, ceiling: start_ceiling(testbed, value_bytes)? })
     }
 
     fn on_flash(testbed: &Testbed, row: &mut Row, work: &KeyWorkload, value_bytes: u32) -> Result<Self> {
@@ -122,12 +124,26 @@ fn record_half_load(testbed: &Testbed, row: &mut Row, contenders: &[Contender], 
 
 pub fn pipelined(testbed: &Testbed, row: &mut Row) -> Result<()> {
     let work = small_work(testbed, SMALL_KEYS);
-    Peers::small(testbed, row, &work)?.race(testbed, row, &work, 32, 32)
+    Peers::in_memory(testbed, row, &work, SMALL_BYTES)?.race(testbed, row, &work, 32, 32)
 }
 
 pub fn unpipelined(testbed: &Testbed, row: &mut Row) -> Result<()> {
     let work = small_work(testbed, SMALL_KEYS);
-    Peers::small(testbed, row, &work)?.race(testbed, row, &work, 32, 1)
+    Peers::in_memory(testbed, row, &work, SMALL_BYTES)?.race(testbed, row, &work, 32, 1)
+}
+
+pub fn large_in_memory(testbed: &Testbed, row: &mut Row) -> Result<()> {
+    long_values_in_memory(testbed, row, LARGE_BYTES)
+}
+
+pub fn largest_in_memory(testbed: &Testbed, row: &mut Row) -> Result<()> {
+    long_values_in_memory(testbed, row, LARGEST_BYTES)
+}
+
+fn long_values_in_memory(testbed: &Testbed, row: &mut Row, value_bytes: u32) -> Result<()> {
+    let keys = testbed.keys(AMPLE_MIB / 4 * MIB / u64::from(value_bytes));
+    let work = KeyWorkload::new(keys, value_bytes, TEN_GETS_A_SET);
+    Peers::in_memory(testbed, row, &work, value_bytes)?.race(testbed, row, &work, 8, 2)
 }
 
 pub fn flash(testbed: &Testbed, row: &mut Row) -> Result<()> {
