@@ -319,14 +319,16 @@ impl Run<'_> {
     fn leave_alone(&mut self) {
         self.wait_for(|run| run.pending.is_empty());
         for _ in 0..60 {
-            let mut has_moved = self.poll(1000);
-            let awaits_device = |shard: Guard| shard.awaits_device() && shard.failure().is_none();
-            while self.world.scenario.roomy
-                && (has_moved || self.rig.engines.iter_mut().flat_map(Engine::shards).any(awaits_device))
-            {
-                has_moved = self.poll(0);
+            self.poll(1000);
+            // A write that a reset has ended waits for the clock, so this is bounded.
+            for _ in 0..POLLS_MAX / 10 {
+                let awaits_device = |shard: Guard| shard.awaits_device() && shard.failure().is_none();
+                let is_busy =
+                    self.poll(0) || self.rig.engines.iter_mut().flat_map(Engine::shards).any(awaits_device);
+                if !is_busy || !self.world.scenario.roomy {
+                    break;
+                }
             }
-            self.poll(0);
         }
         self.world.model.keys.iter_mut().for_each(|key| key.is_settled = true);
     }
