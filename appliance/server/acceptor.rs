@@ -21,6 +21,8 @@ use super::steering::{Choice, ReceiveQueues, receive_queue};
 
 /// So that a flood on one listener keeps neither the others nor a signal waiting.
 const ACCEPTS_PER_ROUND_MAX: usize = 64;
+const LISTENER: Token = Token(0);
+const SIGNAL: Token = Token(1);
 const WARNING_INTERVAL: Duration = Duration::from_secs(60);
 
 #[derive(PartialEq, Eq)]
@@ -44,17 +46,19 @@ impl Acceptor {
         let queues =
             shared.settings.receive_queues.map(|count| ReceiveQueues::new(count, shared.workers.len()));
         let poll = Poll::new()?;
-        for fd in listeners.iter().map(Listener::fd).chain([signals.as_raw_fd()]) {
-            poll.registry().register(&mut SourceFd(&fd), Token(0), Interest::READABLE)?;
+        for (fd, token) in
+            listeners.iter().map(|it| (it.fd(), LISTENER)).chain([(signals.as_raw_fd(), SIGNAL)])
+        {
+            poll.registry().register(&mut SourceFd(&fd), token, Interest::READABLE)?;
         }
         Ok(Self { poll, listeners, signals, reserve: File::open("/dev/null").ok(), warned_at: None, queues })
     }
 
     /// Accepts connections until a signal comes, or a worker fails.
     pub fn serve(&mut self, shared: &Shared) -> io::Result<Action> {
-        let mut events = Events::with_capacity(8);
+        let (mut events, mut may_have_signal) = (Events::with_capacity(8), true);
         while shared.phase() == Phase::Serving {
-            if let Some(signal) = self.signals.read_signal()? {
+            if may_have_signal && let Some(signal) = self.signals.read_signal()? {
                 return Ok(if signal.ssi_signo == Signal::SIGHUP as u32 {
                     Action::Reload
                 } else {
@@ -65,7 +69,7 @@ impl Acceptor {
             let pause = pauses.min().unwrap_or(Duration::from_secs(1));
             match self.poll.poll(&mut events, Some(pause)) {
                 Err(error) if error.kind() != ErrorKind::Interrupted => return Err(error),
-                _ => {}
+                _ => may_have_signal = events.iter().any(|event| event.token() == SIGNAL),
             }
         }
         Ok(Action::Stop)
@@ -123,14 +127,19 @@ impl Acceptor {
         }
     }
 
-    /// The worker for the connection's receive queue, or else the one with the fewest connections.
+    /// The worker for the connection's receive queue, or else one with about the fewest connections.
     fn choose_worker<'a>(&mut self, socket: &Socket, shared: &'a Shared) -> Option<&'a WorkerHandle> {
         let choice =
             self.queues.as_mut().map(|queues| receive_queue(socket.as_raw_fd()).map(|id| queues.choose(id)));
         choice.into_iter().for_each(|choice| shared.count_steering(choice));
         match choice.flatten() {
             Some(Choice::Queue(worker) | Choice::UnexpectedQueue(worker)) => shared.workers.get(worker),
-            None => shared.workers.iter().min_by_key(|worker| worker.connections()),
+            None => {
+                let least = shared.workers.iter().min_by_key(|worker| worker.connections())?;
+                let is_as_free =
+                    |it: &&WorkerHandle| it.connections() <= least.connections() / 8 + least.connections();
+                Some(worker_where_packets_arrive(socket, shared).filter(is_as_free).unwrap_or(least))
+            }
         }
     }
 
@@ -148,4 +157,11 @@ impl Acceptor {
             tracing::warn!("{message}");
         }
     }
+}
+
+/// A connection that is short-lived would not be moved there later.
+fn worker_where_packets_arrive<'a>(socket: &Socket, shared: &'a Shared) -> Option<&'a WorkerHandle> {
+    let cores = Some(&shared.placement.worker_cores).filter(|cores| cores.len() > 1)?;
+    let core = socket.cpu_affinity().ok()?;
+    shared.workers.get(cores.iter().position(|&own| own == core)?)
 }
