@@ -1,9 +1,13 @@
 //! Buffers for reading objects, kept by size and within a budget, which bounds the reads in flight.
 
+use std::collections::VecDeque;
 use std::sync::Arc;
 
 use crate::cache::layout::PAGE_BYTES;
 use crate::device::{Allocator, Buffer};
+
+/// One is made now and then all the same, so that the lengths follow the workload.
+const MISFITS_PER_NEW_BUFFER: u32 = 256;
 
 pub struct ReadBuffers {
     allocator: Allocator,
@@ -12,8 +16,10 @@ pub struct ReadBuffers {
     bytes: usize,
     bytes_max: usize,
     lent: usize,
+    /// Reads in far too long a buffer, since one was last refused that.
+    misfits: u32,
     /// Those of the lent ones that only replies still need.
-    in_replies: Vec<Arc<Buffer>>,
+    in_replies: VecDeque<Arc<Buffer>>,
 }
 
 /// Four sizes to each doubling: the class and its length.
@@ -26,7 +32,15 @@ fn class(len: usize) -> (usize, usize) {
 
 impl ReadBuffers {
     pub fn new(allocator: Allocator, bytes_max: usize) -> Self {
-        Self { allocator, by_class: Vec::new(), bytes: 0, bytes_max, lent: 0, in_replies: Vec::new() }
+        Self {
+            allocator,
+            by_class: Vec::new(),
+            bytes: 0,
+            bytes_max,
+            lent: 0,
+            misfits: 0,
+            in_replies: VecDeque::new(),
+        }
     }
 
     pub fn bytes(&self) -> usize {
@@ -39,14 +53,14 @@ impl ReadBuffers {
         self.make_room(0);
     }
 
-    /// Frees idle buffers until `len` more would be within the budget, and says whether it is. The shortest go first,
-    /// since they are the cheapest to make again.
-    fn make_room(&mut self, len: usize) -> bool {
-        while self.bytes + len > self.bytes_max {
-            let Some(idle) = self.by_class.iter_mut().find_map(Vec::pop) else { return false };
+    /// Frees idle buffers until `len` more would be within the budget. The shortest go first, since they are the
+    /// cheapest to make again.
+    fn make_room(&mut self, len: usize) {
+        while self.bytes + len > self.bytes_max
+            && let Some(idle) = self.by_class.iter_mut().find_map(Vec::pop)
+        {
             self.bytes -= idle.len();
         }
-        true
     }
 
     pub fn lent(&self) -> usize {
@@ -64,15 +78,31 @@ impl ReadBuffers {
     }
 
     pub fn take(&mut self, len: usize) -> Option<Buffer> {
-        if self.any_in_replies() {
-            std::mem::take(&mut self.in_replies).into_iter().for_each(|buffer| self.give_shared(buffer));
+        // Replies mostly leave in order, so the rest are looked at only if need be.
+        while self.in_replies.front().is_some_and(|buffer| Arc::strong_count(buffer) == 1) {
+            self.in_replies.pop_front().into_iter().for_each(|buffer| self.give_shared(buffer));
         }
-        // A new buffer's pages have to be faulted in, so one of up to twice the length does better.
-        let ((first, len), (last, _)) = (class(len), class(2 * len));
-        let idle = self.by_class.iter_mut().take(last + 1).skip(first).find_map(Vec::pop);
-        let buffer = idle.or_else(|| self.allocate(len))?;
+        let buffer = self.take_idle(len).or_else(|| {
+            std::mem::take(&mut self.in_replies).into_iter().for_each(|buffer| self.give_shared(buffer));
+            self.take_idle(len).or_else(|| self.take_misfit(len)).or_else(|| self.allocate(class(len).1))
+        })?;
         self.lent += 1;
         Some(buffer)
+    }
+
+    /// A new buffer's pages have to be faulted in, so one of up to twice the length does better.
+    fn take_idle(&mut self, len: usize) -> Option<Buffer> {
+        let ((first, _), (last, _)) = (class(len), class(2 * len));
+        self.by_class.iter_mut().take(last + 1).skip(first).find_map(Vec::pop)
+    }
+
+    /// So does any longer one, if others would have to be freed for a new one.
+    fn take_misfit(&mut self, len: usize) -> Option<Buffer> {
+        let (first, new_len) = class(len);
+        (self.bytes + new_len > self.bytes_max).then_some(())?;
+        let idle = self.by_class.iter_mut().skip(first).find(|idle| !idle.is_empty())?;
+        self.misfits = (self.misfits + 1) % MISFITS_PER_NEW_BUFFER;
+        if self.misfits > 0 { idle.pop() } else { None }
     }
 
     /// Goes over the budget rather than wait, for the one caller that reads must not starve.
@@ -85,9 +115,12 @@ impl ReadBuffers {
     }
 
     fn allocate(&mut self, len: usize) -> Option<Buffer> {
-        if !self.make_room(len) && self.any_lent() {
+        let idle_bytes: usize =
+            self.by_class.iter().filter_map(|idle| Some(idle.first()?.len() * idle.len())).sum();
+        if self.bytes - idle_bytes + len > self.bytes_max && self.any_lent() {
             return None;
         }
+        self.make_room(len);
         let buffer = (self.allocator)(len)?;
         self.bytes += len;
         Some(buffer)
@@ -98,7 +131,7 @@ impl ReadBuffers {
     pub fn give_shared(&mut self, buffer: Arc<Buffer>) {
         match Arc::try_unwrap(buffer) {
             Ok(buffer) => self.give(buffer),
-            Err(buffer) => self.in_replies.push(buffer),
+            Err(buffer) => self.in_replies.push_back(buffer),
         }
     }
 
@@ -112,5 +145,61 @@ impl ReadBuffers {
             self.by_class.resize_with(class + 1, Vec::new);
         }
         self.by_class[class].push(buffer);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::cell::Cell;
+    use std::ops::Range;
+
+    use super::*;
+
+    thread_local!(static MADE_BYTES: Cell<usize> = const { Cell::new(0) });
+
+    fn counted(len: usize) -> Option<Buffer> {
+        MADE_BYTES.set(MADE_BYTES.get() + len);
+        Buffer::heap(len)
+    }
+
+    /// Keeps as many reads in flight as there are buffers for. Returns the bytes of new buffers, and the last depth.
+    fn read(buffers: &mut ReadBuffers, reads: usize, lengths: Range<usize>) -> (usize, usize) {
+        let (mut random, mut in_flight) = (fastrand::Rng::with_seed(1), VecDeque::new());
+        MADE_BYTES.set(0);
+        for _ in 0..reads {
+            let len = random.usize(lengths.clone());
+            let buffer = loop {
+                match buffers.take(len) {
+                    Some(buffer) => break buffer,
+                    None => buffers.give(in_flight.pop_front().unwrap()),
+                }
+            };
+            assert!(buffer.len() >= len && buffers.bytes() <= buffers.bytes_max);
+            in_flight.push_back(buffer);
+        }
+        let depth = in_flight.len();
+        in_flight.into_iter().for_each(|buffer| buffers.give(buffer));
+        (MADE_BYTES.get(), depth)
+    }
+
+    #[test]
+    fn reads_that_exhaust_the_budget_seldom_need_a_new_buffer_and_short_ones_get_short_ones() {
+        let mut buffers = ReadBuffers::new(counted, 2 << 20);
+        let (made_bytes, depth) = read(&mut buffers, 10_000, 1..132 << 10);
+        assert!(
+            made_bytes < 20 << 20 && depth >= 12,
+            "{made_bytes} bytes for 650 MB read, {depth} in flight"
+        );
+        assert!(read(&mut buffers, 10_000, 1..PAGE_BYTES).1 > 10 * depth);
+    }
+
+    #[test]
+    fn a_buffer_comes_back_from_its_reply_though_an_earlier_one_has_not() {
+        let mut buffers = ReadBuffers::new(Buffer::heap, 2 * PAGE_BYTES);
+        let [first, second] = [(); 2].map(|()| Arc::new(buffers.take(1).unwrap()));
+        [&first, &second].into_iter().for_each(|buffer| buffers.give_shared(Arc::clone(buffer)));
+        assert!(buffers.take(1).is_none());
+        drop(second);
+        assert!(buffers.take(1).is_some());
     }
 }
