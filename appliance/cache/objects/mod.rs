@@ -185,6 +185,10 @@ impl Objects {
         })
     }
 
+    pub fn is_all_in_tier(&self, tag: Tag, entry: Entry) -> bool {
+        self.chain(tag, entry).all(|(_, entry)| entry.has(Entry::IN_MEMORY))
+    }
+
     /// No less than the length of the value.
     pub fn value_bound(&self, tag: Tag, entry: Entry) -> usize {
         self.chain(tag, entry).map(|(_, entry)| entry.size().bytes()).sum()

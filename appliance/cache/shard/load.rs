@@ -10,7 +10,8 @@ use crate::cache::request::{Now, Source};
 use crate::cache::stats::EvictionReason;
 use crate::cache::value::{Part, Value};
 
-/// A value up to this size is passed on in parts. It may yet have to be joined, and is then in memory twice.
+/// A value up to this size is passed on in parts. It may yet have to be joined, and is then in memory twice, unless
+/// the parts are borrowed from the tier.
 const PARTS_BYTES_MAX: usize = 2 << 20;
 
 enum Gathered {
@@ -44,7 +45,9 @@ impl Assembly {
         let bytes_max = objects.value_bound(tag, entry);
         let value = match needs {
             _ if objects.contents() != Contents::Full => Gathered::Nothing,
-            Needs::Value if bytes_max <= PARTS_BYTES_MAX => Gathered::Parts(Vec::new()),
+            Needs::Value if bytes_max <= PARTS_BYTES_MAX || objects.is_all_in_tier(tag, entry) => {
+                Gathered::Parts(Vec::new())
+            }
             _ => Gathered::Whole(Vec::new()),
         };
         Self {
