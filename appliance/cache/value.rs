@@ -9,8 +9,8 @@ use parking_lot::MappedRwLockReadGuard;
 use super::lending::Loan;
 use crate::device::Buffer;
 
-/// A shorter value is quicker to copy than to send from where it lies.
-pub const LENT_BYTES_MIN: usize = 8 << 10;
+/// A shorter value is quicker to copy than to borrow. The fault simulation has small blocks, and must reach both ways.
+pub const LENT_BYTES_MIN: usize = if cfg!(test) { 1 << 10 } else { 8 << 10 };
 
 pub enum Value<'a> {
     Whole(Cow<'a, [u8]>),
@@ -78,6 +78,21 @@ impl<'a> Value<'a> {
 
     pub fn into_owned(self) -> Vec<u8> {
         self.into_whole().into_owned()
+    }
+
+    /// With more bytes at either end. One that is owned grows where it lies, so that it is not held twice.
+    pub fn extended(self, before: &[u8], after: &[u8]) -> Vec<u8> {
+        if let Self::Whole(Cow::Owned(mut value)) = self {
+            value.reserve_exact(before.len() + after.len());
+            value.splice(..0, before.iter().copied());
+            value.extend_from_slice(after);
+            return value;
+        }
+        let mut value = Vec::with_capacity(before.len() + self.len() + after.len());
+        value.extend_from_slice(before);
+        self.append_to(&mut value);
+        value.extend_from_slice(after);
+        value
     }
 
     /// The value, fit to be kept for long. It copies only what it must.

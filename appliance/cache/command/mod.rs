@@ -198,7 +198,7 @@ impl Context {
     }
 }
 
-/// `found` is the live object, if any. `value` is its value when [`Command::needs`] asks for that.
+/// `found` is the live object, if any. `value` is its value, which only arithmetic looks at.
 pub fn decide(command: &Command, found: Option<&Item>, value: &[u8], context: Context) -> Decision {
     match (*command, found) {
         (Command::Set { flags, expires_at }, _) => {

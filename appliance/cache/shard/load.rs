@@ -45,7 +45,9 @@ impl Assembly {
         let bytes_max = objects.value_bound(tag, entry);
         let value = match needs {
             _ if objects.contents() != Contents::Full => Gathered::Nothing,
-            Needs::Value if bytes_max <= PARTS_BYTES_MAX || objects.is_all_in_tier(tag, entry) => {
+            _ if needs == Needs::Value && bytes_max <= PARTS_BYTES_MAX
+                || objects.is_all_in_tier(tag, entry) =>
+            {
                 Gathered::Parts(Vec::new())
             }
             _ => Gathered::Whole(Vec::new()),

@@ -66,8 +66,9 @@ impl Shard {
         if task.needs_value() && entry.has(Entry::CONTINUES) {
             return Err(Stall::Load(Extent::AllChunks, entry));
         }
-        let may_lend = task.needs() == Needs::Value && entry.size().bytes() >= LENT_BYTES_MIN;
-        let lent = may_lend.then(|| self.objects.lend_from_tier(entry)).flatten();
+        // A command that does not look at a long value then costs no copy of it.
+        let lent =
+            (entry.size().bytes() >= LENT_BYTES_MIN).then(|| self.objects.lend_from_tier(entry)).flatten();
         let resident = match self.objects.resident(task.tag, entry) {
             Some(resident) => resident,
             None if self.objects.flash().pace().reads_are_stalled => Err(EvictionReason::Stalled),
@@ -182,8 +183,10 @@ impl Shard {
         let context =
             Context { fresh_cas: self.cas.peek(), data_bytes, value_bytes_max: self.value_bytes_max };
         let item = found.as_ref().map(|found| found.item);
-        let old =
-            found.as_ref().filter(|_| command.needs() == Needs::Rewrite).map(|found| found.value.to_whole());
+        let old = found
+            .as_ref()
+            .filter(|_| matches!(command, Command::Arithmetic(_)))
+            .map(|found| found.value.to_whole());
         let Decision { status, change, notes } =
             decide(&command, item.as_ref(), old.as_deref().unwrap_or_default(), context);
         if change != Change::None {
@@ -249,10 +252,11 @@ impl Shard {
     ) -> Result<(), Stall> {
         let (task, now, Decided { change, mut answer, pool, .. }) = (attempt.task, attempt.now.unix, decided);
         let (head, existed) = (found.as_ref().and_then(|found| found.head), found.is_some());
-        let old_value = found.map(|found| found.value.into_whole()).unwrap_or_default();
+        let old_value = found.map(|found| found.value).unwrap_or_default();
         let (mut writing, value, shown) = match (change, head) {
             (Change::Meta(meta), Some(head)) => {
                 let writing = self.objects.begin_metadata_write(task.tag, pool, meta, head);
+                let old_value = old_value.into_whole();
                 let first = match head.value() {
                     [] => old_value.get(..head.value_bytes()).unwrap_or_default().to_vec().into(),
                     value => Cow::Borrowed(value),
@@ -262,8 +266,8 @@ impl Shard {
             (Change::Write(meta, new), _) => {
                 let value = match new {
                     NewValue::Data => None,
-                    NewValue::Append => Some(spliced(old_value.len(), old_value, task.data)),
-                    NewValue::Prepend => Some(spliced(0, old_value, task.data)),
+                    NewValue::Append => Some(old_value.extended(&[], task.data)),
+                    NewValue::Prepend => Some(old_value.extended(task.data, &[])),
                     NewValue::Number(number) => Some(itoa::Buffer::new().format(number).as_bytes().to_vec()),
                 };
                 let arrival = match task.action {
@@ -306,12 +310,4 @@ impl Shard {
         let value = if status == Status::TooLarge { Value::default() } else { value };
         Reply { status, item, value, notes, source, lease, fence }
     }
-}
-
-/// Grows the old value where it lies, so that a long one is not held twice.
-fn spliced(at: usize, old: Cow<'_, [u8]>, data: &[u8]) -> Vec<u8> {
-    let mut value = old.into_owned();
-    value.reserve_exact(data.len());
-    value.splice(at..at, data.iter().copied());
-    value
 }

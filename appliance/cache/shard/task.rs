@@ -42,7 +42,7 @@ impl Task<'_> {
 pub struct Loaded<'a> {
     /// The first record, checked. It may lack its value if `whole` has that and no promotion can follow.
     pub head: Record<'a>,
-    /// The value that was asked for, unless it is to be borrowed from that record.
+    /// The value that was asked for, or else that record's part of it, unless it is to be borrowed from the record.
     pub whole: Option<Value<'a>>,
     pub source: Source,
     pub demand: Demand,
