@@ -76,10 +76,6 @@ impl<'a> Value<'a> {
         }
     }
 
-    pub fn into_owned(self) -> Vec<u8> {
-        self.into_whole().into_owned()
-    }
-
     /// With more bytes at either end. One that is owned grows where it lies, so that it is not held twice.
     pub fn extended(self, before: &[u8], after: &[u8]) -> Vec<u8> {
         if let Self::Whole(Cow::Owned(mut value)) = self {

@@ -136,7 +136,7 @@ fn value(key: usize) -> Vec<u8> {
 
 impl Running<'_> {
     fn run(&mut self, key: &str, command: Command, data: &[u8]) -> Option<Vec<u8>> {
-        self.reply(key, command, data, |reply| reply.value.into_owned())
+        self.reply(key, command, data, |reply| reply.value.into_whole().into_owned())
     }
 
     /// A part of the reply, if the command succeeds.
