@@ -122,12 +122,16 @@ load() {
     --prefix "$1" --keys "$2" --generation "$3" "$4" >/output 2>&1
 }
 
+# Of the last load.
+hits() {
+  sed -n 's/.*"hits":\([0-9]*\).*/\1/p' /output
+}
+
 # verify PREFIX KEYS GENERATION HITS_MIN WHEN
 verify() {
   load "$1" "$2" "$3" --verify
-  hits=$(sed -n 's/.*"hits":\([0-9]*\).*/\1/p' /output)
-  echo "$device, $5: $hits of $2 \"$1\" values came back, none wrong"
-  [ "$hits" -ge "$4" ]
+  echo "$device, $5: $(hits) of $2 \"$1\" values came back, none wrong"
+  [ "$(hits)" -ge "$4" ]
 }
 
 # has_metric PATTERN: of a whole line, without its labels.
@@ -247,6 +251,13 @@ is_stalled() {
   has_metric "ripcache_device_stalled 1"
 }
 
+# A reset that had begun before the release stalls the drive once more. A wrong value ends the test at once.
+is_back() {
+  has_metric "ripcache_healthy 1" || return
+  load key: $keys 0 --verify || exit 1
+  [ "$(hits)" -ge $((survivors_min - 10)) ]
+}
+
 # check_a_stall QEMU_DRIVE COMMAND...: has test-nvme.sh stall the drive, and release it once the command succeeds.
 check_a_stall() {
   drive=$1
@@ -260,12 +271,12 @@ check_a_stall() {
   say "set stalled 0 0 2" ok "get stalled" | grep -qx ok
   eventually "$@"
   echo "releasing $drive"
-  eventually has_metric "ripcache_healthy 1"
-  verify key: $keys 0 $((survivors_min - 10)) "after a stall"
+  eventually is_back
+  echo "$device, after a stall: $(hits) of $keys values came back, none wrong"
   [ "$(say "get $doomed")" = END ]
   has_metric "ripcache_device_up 1"
   grep -E '^ripcache_(device_(stalls|retries|.*errors)|evictions)_total.* [1-9]' /log-metrics | tee /output
-  # On a busy machine, the drive may have stalled again under those reads. Nothing may have been lost.
+  # Nothing may have been lost.
   [ "$(grep -c -e errors -e evictions /output)" = 0 ]
 }
 
