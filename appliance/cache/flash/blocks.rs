@@ -601,15 +601,25 @@ impl Blocks {
         let (pool, block_bytes) = (self.pool_named(logged.info.pool_name), self.geometry.block_bytes);
         let id = self.add(Block::recovered(pool, logged, gap, &self.geometry));
         self.pools[pool].queue.reopen(id);
-        for (position, &RecoveredRecord { tag, offset, entry, touch }) in records.iter().enumerate() {
+        let mut accepted = Vec::with_capacity(records.len());
+        for (position, &RecoveredRecord { tag, offset, entry, .. }) in records.iter().enumerate() {
             let entry = entry.in_block(self.geometry.address(id, offset));
-            if accept(pool, tag, entry, records.get(position + PREFETCH_AHEAD).map(|ahead| ahead.tag)) {
-                self.update(id, |block| block.add_live(entry, touch));
+            let is_accepted =
+                accept(pool, tag, entry, records.get(position + PREFETCH_AHEAD).map(|ahead| ahead.tag));
+            if is_accepted {
                 self.pools[pool].queue.insert(unranked(tag, entry), id);
-            } else {
-                self.update(id, |block| block.mark_dead(offset, block_bytes));
             }
+            accepted.push(is_accepted);
         }
+        // One update for all, since each works the totals out anew.
+        self.update(id, |block| {
+            for (record, is_accepted) in records.iter().zip(accepted) {
+                match is_accepted {
+                    true => block.add_live(record.entry, record.touch),
+                    false => block.mark_dead(record.offset, block_bytes),
+                }
+            }
+        });
         self.enter_queue(id);
     }
 
