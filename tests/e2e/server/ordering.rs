@@ -97,8 +97,13 @@ fn deep_pipelines_keep_their_order() {
 fn the_order_holds_while_clients_wait_for_memory() {
     for workers in [1, 2] {
         let server = Server::setup().workers(workers).device_size("1G").start();
-        run_scripts(&server, 24, 40, 900_000);
-        assert!(server.stats("server").number("buffer_waits") > 0, "memory was never short");
+        // That takes clients that happen to run together, so each round has more of them.
+        let was_short = [24, 48, 96].into_iter().any(|clients| {
+            assert_eq!(server.text().call("flush_all"), "OK");
+            run_scripts(&server, clients, 40, 900_000);
+            server.stats("server").number("buffer_waits") > 0
+        });
+        assert!(was_short, "memory was never short");
         assert_within_memory(&server, 64);
     }
 }
