@@ -34,6 +34,8 @@ mod reconfigure;
 mod remove;
 mod tier;
 mod tiering;
+#[cfg(test)]
+mod tiering_tests;
 mod touch;
 mod write;
 

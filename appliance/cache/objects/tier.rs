@@ -432,6 +432,23 @@ impl Tier {
         Some(to)
     }
 
+    /// Renews a record that has nowhere else to go, though a lowered limit has taken the spare segments. One
+    /// segment beyond the limit is enough, since the one that is being emptied is spare afterwards.
+    #[cold]
+    pub fn renew_beyond_limit(&mut self, from: Address, contents: Contents) -> Option<Address> {
+        let segments_max = self.region.len() / self.segment_bytes;
+        let limit = std::mem::replace(&mut self.limit, segments_max);
+        let to = self.renew(from, contents);
+        self.limit = limit;
+        to
+    }
+
+    /// The records that are leaving do so only because their memory is wanted.
+    #[inline]
+    pub fn is_evacuating(&self) -> bool {
+        self.replacement.is_some()
+    }
+
     /// Moves the record that has to leave, with its place in the ring, if only its memory is wanted.
     #[inline]
     pub fn evacuate(&mut self, from: Address, contents: Contents) -> Option<Address> {

@@ -108,10 +108,10 @@ impl Objects {
         self.index.set(slot, entry);
         let header = self.tier.header(address);
         let on_probation = header.has(ItemHeader::ON_PROBATION);
-        if header.has(ItemHeader::REFERENCED)
+        if (header.has(ItemHeader::REFERENCED) || self.flash.is_memory_only() && self.tier.is_evacuating())
             && !on_probation
             && !expired
-            && let Some(renewed) = self.tier.renew(address, self.contents)
+            && let Some(renewed) = self.renew(address)
         {
             self.index.set(slot, entry.in_memory(renewed));
             return true;
@@ -152,6 +152,14 @@ impl Objects {
             }
         }
         true
+    }
+
+    #[inline]
+    fn renew(&mut self, address: Address) -> Option<Address> {
+        match self.tier.renew(address, self.contents) {
+            None if self.flash.is_memory_only() => self.tier.renew_beyond_limit(address, self.contents),
+            renewed => renewed,
+        }
     }
 
     /// A pool that has been removed takes no more flash, so a record with no copy there joins its key's pool.

@@ -1,0 +1,94 @@
+//! What leaves the tier when there is no device to take it.
+
+use super::balance::MemoryBalance;
+use super::{Arrival, Objects, Progress, Tier};
+use crate::cache::command::Meta;
+use crate::cache::entry::Tag;
+use crate::cache::ids::PoolId;
+use crate::cache::layout::{Contents, Geometry, NewRecord};
+use crate::cache::{CacheSettings, MemoryPlan, ShardId, ShardSetup};
+use crate::device::Buffer;
+
+const GEOMETRY: Geometry = Geometry {
+    journal_offset: 0,
+    journal_pages: 0,
+    blocks_offset: 0,
+    block_bytes: 64 << 10,
+    slots: 16,
+    sector_bytes: 512,
+    salt: 0,
+    stripes: None,
+};
+const NOW: u32 = 1000;
+const VALUE: [u8; 4000] = [7; 4000];
+
+struct Rig {
+    objects: Objects,
+    memory: MemoryPlan,
+    stored: u64,
+}
+
+fn tag(key: u64) -> Tag {
+    Tag::new(xxhash_rust::xxh3::xxh3_64(&key.to_le_bytes()))
+}
+
+impl Rig {
+    fn new() -> Self {
+        let settings = CacheSettings { memory_only: true, ..CacheSettings::default() };
+        let memory = MemoryPlan::new(6 << 20, &GEOMETRY, &settings).unwrap();
+        let setup = ShardSetup {
+            id: ShardId::new(0, 1),
+            geometry: GEOMETRY,
+            memory,
+            settings: &settings,
+            share: 1.0,
+            seed: 1,
+            allocator: Buffer::heap,
+            contents: Contents::Full,
+        };
+        let mut objects = Objects::new(&setup).unwrap();
+        objects.start_without_device("there is none".into());
+        Self { objects, memory, stored: 0 }
+    }
+
+    fn store_next(&mut self) {
+        let key = self.stored.to_le_bytes();
+        let record = NewRecord::new(&key, Meta::default(), NOW, &[], VALUE.len());
+        let mut writing = self.objects.begin_write(tag(self.stored), PoolId::DEFAULT, &record, Arrival::New);
+        while self.objects.write(&key, &VALUE, &mut writing, NOW) != Progress::Done {
+            assert!(self.objects.demote_some(NOW));
+        }
+        self.stored += 1;
+    }
+
+    fn read(&mut self, key: u64) -> bool {
+        let entry = self.objects.entry(tag(key));
+        entry.is_some_and(|it| self.objects.read_from_tier(it, &key.to_le_bytes(), usize::MAX, NOW).is_some())
+    }
+
+    /// As when the index is about to grow.
+    fn take_from_the_tier(&mut self, segments: usize) {
+        self.memory.shared_bytes -= segments * self.objects.tier.segment_bytes();
+        self.objects.balance = MemoryBalance::new(&self.memory, Tier::bytes_min(&GEOMETRY));
+        self.objects.balance_memory();
+    }
+}
+
+#[test]
+fn objects_in_use_stay_when_the_tier_loses_its_spare_segments() {
+    for (percent_stored, segments) in (85..130).step_by(3).flat_map(|it| [1, 2, 3, 8].map(|n| (it, n))) {
+        let mut rig = Rig::new();
+        let capacity = rig.objects.tier.bytes_max() / VALUE.len();
+        (0..capacity * percent_stored / 100).for_each(|_| rig.store_next());
+        let oldest: Vec<u64> = (0..rig.stored).filter(|&key| rig.read(key)).take(capacity / 4).collect();
+
+        rig.take_from_the_tier(segments);
+        (0..capacity / 8).for_each(|_| rig.store_next());
+        while rig.objects.demote_some(NOW) {}
+
+        let lost: Vec<u64> = oldest.into_iter().filter(|&key| !rig.read(key)).collect();
+        assert_eq!(lost, [0; 0], "{percent_stored}% stored, {segments} segments taken");
+        assert!(!rig.objects.tier.is_over_limit());
+        rig.objects.tier.check_invariants();
+    }
+}
