@@ -43,14 +43,13 @@ pub struct Assembly {
 impl Assembly {
     pub fn new(tag: Tag, entry: Entry, needs: Needs, objects: &Objects) -> Self {
         let bytes_max = objects.value_bound(tag, entry);
-        let value = match needs {
-            _ if objects.contents() != Contents::Full => Gathered::Nothing,
-            _ if needs == Needs::Value && bytes_max <= PARTS_BYTES_MAX
-                || objects.is_all_in_tier(tag, entry) =>
-            {
-                Gathered::Parts(Vec::new())
-            }
-            _ => Gathered::Whole(Vec::new()),
+        let value = if objects.contents() != Contents::Full {
+            Gathered::Nothing
+        } else if needs == Needs::Value && bytes_max <= PARTS_BYTES_MAX || objects.is_all_in_tier(tag, entry)
+        {
+            Gathered::Parts(Vec::new())
+        } else {
+            Gathered::Whole(Vec::new())
         };
         Self {
             next: Some(tag),

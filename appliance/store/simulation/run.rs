@@ -240,6 +240,10 @@ impl Run<'_> {
         panic!("stuck, with {} requests pending: {:#?}", self.pending.len(), self.rig.stats());
     }
 
+    fn wait_until_no_device_is_stalled(&mut self) {
+        self.wait_for(|run| run.rig.store.devices().iter().all(|device| !device.stalled));
+    }
+
     fn flushed(&mut self, fences: &[Fence]) {
         for key in 0..self.world.scenario.keys {
             let home = self.route(key).1;
@@ -288,7 +292,7 @@ impl Run<'_> {
         // Long steps of the clock can make the device seem stalled, and a miss then tells nothing.
         let mut withheld = None;
         while withheld.replace(self.world.model.withheld) != Some(self.world.model.withheld) {
-            self.wait_for(|run| run.rig.store.devices().iter().all(|device| !device.stalled));
+            self.wait_until_no_device_is_stalled();
             self.get_every_key(true);
             self.poll(1);
         }

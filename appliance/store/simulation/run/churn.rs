@@ -25,7 +25,7 @@ impl Run<'_> {
             let due = (at + 1) * overwrites.min(300) / lasting.len();
             overwrite(self, due - std::mem::replace(&mut done, due));
         }
-        self.wait_for(|run| run.rig.store.devices().iter().all(|device| !device.stalled));
+        self.wait_until_no_device_is_stalled();
         self.leave_alone();
         // A stall that was ending may have cost some, which must not be put down to the crash.
         self.get_every_key(false);

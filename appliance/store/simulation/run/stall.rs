@@ -60,7 +60,7 @@ impl Run<'_> {
     /// The model counts each value that is missing as a loss, which `end` holds against the cache.
     fn look_after_a_stall(&mut self) {
         (0..100).for_each(|_| _ = self.poll(10));
-        self.wait_for(|run| run.rig.store.devices().iter().all(|device| !device.stalled));
+        self.wait_until_no_device_is_stalled();
         self.poll(1);
         let (withheld, hits) = (self.world.model.withheld, self.rig.stats().traffic.flash_hits);
         let stalls = |run: &Self| run.rig.store.devices().iter().map(|device| device.stalls).sum::<u64>();
