@@ -86,7 +86,7 @@ impl Objects {
     }
 
     /// Renews, writes or evicts the record at a ring's tail. Returns false if flash cannot take it yet.
-    fn demote(&mut self, address: Address, now: UnixSeconds) -> bool {
+    pub(super) fn demote(&mut self, address: Address, now: UnixSeconds) -> bool {
         self.leave_removed_pool(address);
         let (header, record) = (self.tier.header(address), self.tier.record(address));
         let (tag, pool) = (header.tag(), header.pool());

@@ -66,10 +66,11 @@ impl Rig {
         entry.is_some_and(|it| self.objects.read_from_tier(it, &key.to_le_bytes(), usize::MAX, NOW).is_some())
     }
 
-    /// As when the index is about to grow.
+    /// As when the index is about to grow. What was taken before is given back.
     fn take_from_the_tier(&mut self, segments: usize) {
-        self.memory.shared_bytes -= segments * self.objects.tier.segment_bytes();
-        self.objects.balance = MemoryBalance::new(&self.memory, Tier::bytes_min(&GEOMETRY));
+        let shared_bytes = self.memory.shared_bytes - segments * self.objects.tier.segment_bytes();
+        let memory = MemoryPlan { shared_bytes, ..self.memory };
+        self.objects.balance = MemoryBalance::new(&memory, Tier::bytes_min(&GEOMETRY));
         self.objects.balance_memory();
     }
 }
@@ -91,4 +92,33 @@ fn objects_in_use_stay_when_the_tier_loses_its_spare_segments() {
         assert!(!rig.objects.tier.is_over_limit());
         rig.objects.tier.check_invariants();
     }
+}
+
+#[test]
+fn new_objects_stay_when_more_arrive_while_their_segment_moves_down() {
+    let mut moves = 0;
+    for stored in 0..64 {
+        let mut rig = Rig::new();
+        let capacity = rig.objects.tier.bytes_max() / VALUE.len();
+        (0..capacity * 3 / 4 + stored).for_each(|_| rig.store_next());
+        let newest = rig.stored - capacity as u64 / 8;
+
+        rig.take_from_the_tier(rig.objects.tier.bytes_max() / rig.objects.tier.segment_bytes() / 2);
+        while !rig.objects.tier.is_evacuating() {
+            if let Some(address) =
+                rig.objects.tier.next_to_leave().filter(|_| !rig.objects.tier.is_evacuating())
+            {
+                assert!(rig.objects.demote(address, NOW));
+            }
+        }
+        rig.take_from_the_tier(0);
+        (0..capacity / 16).for_each(|_| rig.store_next());
+        moves += usize::from(rig.objects.tier.is_evacuating());
+        while let Some(address) = rig.objects.tier.next_to_leave() {
+            assert!(rig.objects.demote(address, NOW));
+        }
+
+        assert!((newest..rig.stored).all(|key| rig.read(key)), "{stored}");
+    }
+    assert!(moves > 0);
 }
