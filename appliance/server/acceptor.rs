@@ -161,7 +161,6 @@ impl Acceptor {
 
 /// A connection that is short-lived would not be moved there later.
 fn worker_where_packets_arrive<'a>(socket: &Socket, shared: &'a Shared) -> Option<&'a WorkerHandle> {
-    let cores = Some(&shared.placement.worker_cores).filter(|cores| cores.len() > 1)?;
-    let core = socket.cpu_affinity().ok()?;
-    shared.workers.get(cores.iter().position(|&own| own == core)?)
+    let placement = Some(&shared.placement).filter(|placement| placement.spans_cores())?;
+    shared.workers.get(placement.worker_on(socket.cpu_affinity().ok()?)?)
 }

@@ -78,6 +78,15 @@ impl Placement {
         (0..self.workers).map(|worker| self.nodes.get(self.worker_cores.get(worker)?).copied()).collect()
     }
 
+    /// Whether it matters which worker serves the packets of a core.
+    pub fn spans_cores(&self) -> bool {
+        self.worker_cores.len() > 1
+    }
+
+    pub fn worker_on(&self, core: usize) -> Option<usize> {
+        self.worker_cores.iter().position(|&own| own == core)
+    }
+
     pub fn affinity(&self, worker: usize) -> Affinity {
         let Some(&own) = self.worker_cores.get(worker) else { return Affinity::default() };
         let node = self.nodes.get(&own);

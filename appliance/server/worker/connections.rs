@@ -5,7 +5,7 @@ use std::sync::Arc;
 use mio::{Events, Poll};
 use slab::Slab;
 
-use super::locality::{Arrivals, Neighbours, Partner};
+use super::locality::{Arrivals, Partner};
 use crate::cache::{Fence, Reply};
 use crate::protocol::{Parser, Rules};
 use crate::server::connection::{AfterTurn, Client, Connection, ConnectionSummary, Context, Stop, Stream};
@@ -29,8 +29,8 @@ pub struct Connections {
     /// A connection leaves its place only when it closes.
     table: Slab<Box<Entry>>,
     generation: u32,
-    /// Empty unless connections are traded.
-    neighbours: Neighbours,
+    /// This worker's core, if it trades connections.
+    trading_core: Option<usize>,
     /// The better worker for the connection whose turn it is.
     destination: Option<WorkerId>,
     pub context: Context,
@@ -41,11 +41,9 @@ impl Connections {
         let account = || Account::new(shared.quota.clone());
         let outbox = Outbox::new(shared.workers.iter().map(|worker| worker.mailbox()).collect(), account());
         let context = Context::new(shared.clock.now(), poll, account(), outbox, shared.prefixes.clone());
-        let neighbours = match shared.settings.receive_queues {
-            Some(_) => Neighbours::default(),
-            None => Neighbours::new(worker, &shared.placement.worker_cores),
-        };
-        Self { worker, shared, table: Slab::new(), generation: 0, neighbours, destination: None, context }
+        let trades = shared.settings.receive_queues.is_none() && shared.placement.spans_cores();
+        let trading_core = shared.placement.worker_cores.get(worker.index()).copied().filter(|_| trades);
+        Self { worker, shared, table: Slab::new(), generation: 0, trading_core, destination: None, context }
     }
 
     pub fn open(&mut self, stream: Stream, protocols: Protocols) {
@@ -118,9 +116,11 @@ impl Connections {
     pub fn start_turn(&mut self, index: usize) -> Option<(&mut Connection, &mut Context)> {
         let Entry { connection, arrivals } = &mut **self.table.get_mut(index)?;
         // Not after the write, which on loopback can bring an acknowledgement in on this very core.
-        if !self.neighbours.is_empty() {
+        if let Some(own_core) = self.trading_core {
             let core = arrivals.count_turn(self.context.now.nanos, || connection.incoming_core());
-            self.destination = core.and_then(|core| self.neighbours.on_core(core));
+            let other = core.filter(|&core| core != own_core);
+            self.destination =
+                other.and_then(|core| self.shared.placement.worker_on(core)).map(WorkerId::new);
         }
         connection.start_turn(&mut self.context);
         Some((connection, &mut self.context))

@@ -4,10 +4,6 @@
 //! core's cache, and no wake-up crosses to another. A worker takes a connection only while it has one to give away
 //! too, so packets that all arrive on one core leave the connections as evenly spread as they were.
 
-use rustc_hash::FxHashMap;
-
-use crate::server::request::WorkerId;
-
 /// A connection's core is looked up once in this many turns.
 const TURNS_PER_LOOK: u8 = 16;
 /// One that takes longer for that many is not worth moving.
@@ -50,27 +46,6 @@ impl Partner {
     pub fn takes_from(self, giver: Self, now_nanos: u64) -> bool {
         self.offered_at_nanos.is_some_and(|at| now_nanos < at + OFFER_NANOS)
             && self.connections <= giver.connections
-    }
-}
-
-/// The other workers, by their cores.
-#[derive(Default)]
-pub struct Neighbours(FxHashMap<usize, WorkerId>);
-
-impl Neighbours {
-    pub fn new(worker: WorkerId, worker_cores: &[usize]) -> Self {
-        let own_core = worker_cores.get(worker.index());
-        let others = worker_cores.iter().enumerate().filter(|&(_, core)| Some(core) != own_core);
-        Self(others.map(|(other, &core)| (core, WorkerId::new(other))).collect())
-    }
-
-    #[inline]
-    pub fn is_empty(&self) -> bool {
-        self.0.is_empty()
-    }
-
-    pub fn on_core(&self, core: usize) -> Option<WorkerId> {
-        self.0.get(&core).copied()
     }
 }
 
