@@ -64,7 +64,7 @@ pub struct ConnectionSummary {
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum State {
     Open,
-    /// No more is read, and it closes once all its replies are sent.
+    /// No more is read, and it closes once all its replies are sent and its changes durable.
     Draining,
     /// It closes at the end of this turn.
     Broken,

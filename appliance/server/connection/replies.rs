@@ -151,6 +151,11 @@ impl Replies {
         self.output.is_gated(passed).then(|| self.output.first_fence())
     }
 
+    /// The fence of the quiet changes that no reply has followed.
+    pub fn unreported_fence(&self, passed: Fence) -> Option<Fence> {
+        Some(self.output.first_fence()).filter(|&fence| self.output.is_empty() && fence > passed)
+    }
+
     /// Whether the output is worth holding back for the replies that are about to follow.
     #[inline]
     pub fn may_linger(&self) -> bool {

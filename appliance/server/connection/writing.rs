@@ -18,15 +18,17 @@ impl Connection {
     #[inline]
     pub fn end_turn(&mut self, stop: Stop, context: &mut Context) -> AfterTurn {
         self.write(context);
-        let is_drained =
-            || !self.replies.has_unfinished() && !self.replies.has_output() && !self.stream.has_unsent();
+        // A close tells the client that its quiet changes are done, as a reply would.
+        let is_drained = || self.replies.is_settled(context.passed) && !self.stream.has_unsent();
         if self.state == State::Broken || (self.state == State::Draining && is_drained()) {
             return AfterTurn::Close;
         }
         let index = self.id.index();
         context.scheduler.end_turn(index);
         self.replies.end_turn(index, context);
-        if let Some(fence) = self.replies.awaited_fence(context.passed) {
+        let closing_fence =
+            || self.replies.unreported_fence(context.passed).filter(|_| self.state == State::Draining);
+        if let Some(fence) = self.replies.awaited_fence(context.passed).or_else(closing_fence) {
             context.scheduler.await_fence(index, fence);
         }
         if !self.replies.has_output() {
