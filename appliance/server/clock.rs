@@ -1,8 +1,9 @@
 //! The server's clock.
 //!
 //! Expiries are kept in the cache's time, which is the monotonic clock plus an offset. When the wall clock steps
-//! forwards the offset follows, so nothing outlives its expiry by either clock. When it steps back the cache's
-//! time runs on, so nothing comes back to life, and the whole seconds between the two become its lead.
+//! forwards the offset follows, since that time may really have passed, as in a paused machine. When it steps back
+//! the cache's time runs on, so nothing comes back to life, and the whole seconds between the two become its lead.
+//! A step forwards of about the lead only undoes that error, and so ends the lead and ages nothing.
 
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
@@ -16,6 +17,9 @@ const SECOND_NANOS: u64 = 1_000_000_000;
 const COMPARISON_INTERVAL_NANOS: u64 = 10_000_000;
 /// The two clocks cannot be read at the same instant.
 const TOLERANCE_NANOS: u64 = 5_000_000;
+
+/// Any step forwards uses up a longer lead, so that the cache's time stays within its 32 bits.
+const KEPT_LEAD_NANOS_MAX: u64 = 365 * 86_400 * SECOND_NANOS;
 
 pub struct SystemClock {
     start: Instant,
@@ -73,7 +77,13 @@ impl SystemClock {
     /// Takes in that the wall clock read `wall_nanos` at `nanos`.
     fn follow(&self, nanos: u64, wall_nanos: u64) {
         let cache_nanos = self.offset_nanos.load(Relaxed) + nanos;
-        let lead_seconds = cache_nanos.saturating_sub(wall_nanos + TOLERANCE_NANOS).div_ceil(SECOND_NANOS);
+        let lead_nanos = u64::from(self.lead_seconds.load(Relaxed)) * SECOND_NANOS;
+        let step_nanos = (wall_nanos + lead_nanos).saturating_sub(cache_nanos);
+        let undoes_lead = step_nanos.abs_diff(lead_nanos) <= lead_nanos / 64 + SECOND_NANOS
+            || lead_nanos > KEPT_LEAD_NANOS_MAX;
+        let lead_seconds = (cache_nanos.saturating_sub(wall_nanos + TOLERANCE_NANOS))
+            .max(if undoes_lead { 0 } else { lead_nanos })
+            .div_ceil(SECOND_NANOS);
         let behind_nanos = (wall_nanos + lead_seconds * SECOND_NANOS).saturating_sub(cache_nanos);
         let lead_seconds = lead_seconds.try_into().unwrap_or(u32::MAX);
         if behind_nanos > TOLERANCE_NANOS || lead_seconds != self.lead_seconds.load(Relaxed) {
@@ -124,9 +134,23 @@ mod tests {
     }
 
     #[test]
-    fn a_step_back_becomes_a_lead_that_a_step_forwards_uses_up() {
+    fn a_step_back_becomes_a_lead_that_the_same_step_forwards_ends() {
         let readings = [-3_598_400, -3_597_400, 3600, 9000];
         assert_eq!(times(0, &readings), [(1, 3600), (2, 3600), (3, 0), (9, 0)]);
+    }
+
+    #[test]
+    fn any_other_step_forwards_ages_objects_by_all_of_it() {
+        assert_eq!(times(3600, &[1000, 1_802_000, 1_803_000]), [(3601, 3600), (5402, 3600), (5403, 3600)]);
+        assert_eq!(times(60, &[1000, 7_202_000]), [(61, 60), (7262, 60)]);
+    }
+
+    #[test]
+    fn a_lead_of_years_is_used_up_by_any_step_forwards() {
+        assert_eq!(
+            times(900_000_000, &[1000, 300_000_002_000]),
+            [(900_000_001, 900_000_000), (900_000_002, 600_000_000)]
+        );
     }
 
     #[test]

@@ -43,7 +43,10 @@ impl Clock {
 
     pub fn step_wall(&self, seconds: i32) {
         self.wall_steps.set(self.wall_steps.get() + seconds);
-        self.lead_seconds.set(self.lead_seconds.get().saturating_add_signed(-seconds));
+        let lead_seconds = self.lead_seconds.get().saturating_add_signed(-seconds);
+        if seconds < 0 || self.lead_seconds.get().abs_diff(seconds.unsigned_abs()) <= 1 {
+            self.lead_seconds.set(lead_seconds);
+        }
     }
 
     /// A new process knows only the wall clock.
