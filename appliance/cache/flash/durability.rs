@@ -22,6 +22,9 @@ use crate::cache::redo::{RedoEntry, RedoLog};
 use crate::cache::request::{Fence, Now};
 use crate::device::Buffer;
 
+/// The cache's time gains less than this on the monotonic clock by rounding alone.
+const CLOCK_STEP_SECONDS_MIN: i64 = 2;
+
 pub struct Durability {
     journal: Journal,
     fences: Fences,
@@ -32,6 +35,8 @@ pub struct Durability {
     purges: Purges,
     cas_limit: u64,
     clock_lead_seconds: u32,
+    /// Of the cache's time from the monotonic clock, when it was last noted.
+    clock_offset_seconds: Option<i64>,
     /// A client's change waits for the write that is in flight.
     write_is_awaited: bool,
     deferred_changes: u64,
@@ -56,6 +61,7 @@ impl Durability {
             purges: Purges::default(),
             cas_limit: 0,
             clock_lead_seconds: 0,
+            clock_offset_seconds: None,
             write_is_awaited: false,
             deferred_changes: 0,
             delay: Delay::None,
@@ -244,11 +250,16 @@ impl Durability {
         encode_purges(&self.purges, out);
     }
 
-    /// Keeps the journal's account of the clock up to date.
+    /// Keeps the journal's account of the clock up to date. No start is earlier than its last write, so what a
+    /// step forwards has expired stays so, even if the step is undone while the server is down.
     #[inline]
-    pub(super) fn note_clock(&mut self, now: Now) {
-        if std::mem::replace(&mut self.clock_lead_seconds, now.lead_seconds) != now.lead_seconds {
-            self.commit_unlogged(&JournalRecord::ClockLead(now.lead_seconds));
+    pub fn note_clock(&mut self, now: Now) {
+        let offset = i64::from(now.unix) - (now.nanos / 1_000_000_000) as i64;
+        let step = self.clock_offset_seconds.replace(offset).map_or(0, |last| offset - last);
+        let lead = std::mem::replace(&mut self.clock_lead_seconds, now.lead_seconds);
+        if step >= CLOCK_STEP_SECONDS_MIN || lead != now.lead_seconds {
+            let sequence = self.commit_unlogged(&JournalRecord::ClockLead(now.lead_seconds));
+            self.fences.hold_all_but_hits(sequence);
         }
     }
 
@@ -337,12 +348,12 @@ impl Durability {
         &self.purges
     }
 
-    /// Every change waits until the purge is durable, so none can rest on an object that a crash would bring back.
+    /// Every change and miss waits until the purge is durable, so none rests on what a crash would bring back.
     /// What it hides therefore needs no fence of its own.
     pub fn purge(&mut self, keys: &KeySet) {
         let id = self.purges.latest().next();
         let sequence = self.commit_unlogged(&JournalRecord::Purge(id, Cow::Borrowed(keys)));
-        self.fences.hold_all_changes(sequence);
+        self.fences.hold_all_but_hits(sequence);
         self.purges.add(id, keys.clone());
     }
 
@@ -385,6 +396,24 @@ impl Durability {
     #[inline]
     pub fn fence_for_read(&mut self, tag: Tag) -> Fence {
         self.fences.for_read(tag, &mut self.journal)
+    }
+
+    /// For a reply that shows the key to have no value, and changes nothing.
+    #[inline]
+    pub fn fence_for_miss(&mut self, tag: Tag) -> Fence {
+        self.fences.for_miss(tag, &mut self.journal)
+    }
+
+    /// For what shows many keys as they are now. It may be shown once the sequence `is_safe`.
+    pub fn await_held(&mut self) -> Sequence {
+        let sequence = self.fences.last_held();
+        self.fences.at(sequence, &mut self.journal);
+        sequence
+    }
+
+    /// Whether a crash can no longer undo the records up to this one.
+    pub fn is_safe(&self, sequence: Sequence) -> bool {
+        self.fences.is_safe(sequence, &self.journal)
     }
 
     /// For all that has been recorded so far.

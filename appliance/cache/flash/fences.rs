@@ -27,8 +27,11 @@ struct Held {
 pub struct Fences {
     held: FxHashMap<Tag, Held>,
     held_order: VecDeque<(Sequence, Tag)>,
-    /// The last records that concern every key: for changes, and for reads too.
+    /// The last record that `hold` was given.
+    last_held: Sequence,
+    /// The last records that concern every key: for changes, for misses too, and for all reads.
     barrier: Sequence,
+    miss_barrier: Sequence,
     read_barrier: Sequence,
     /// The fence for replies given now.
     fence_now: Fence,
@@ -47,7 +50,7 @@ impl Fences {
     }
 
     #[inline]
-    fn is_safe(&self, sequence: Sequence, journal: &Journal) -> bool {
+    pub fn is_safe(&self, sequence: Sequence, journal: &Journal) -> bool {
         journal.is_durable(sequence) || sequence <= self.excused
     }
 
@@ -59,10 +62,21 @@ impl Fences {
     pub fn hold(&mut self, tag: Tag, sequence: Sequence) {
         self.held.entry(tag).or_insert(Held { sequence, is_awaited: false }).sequence = sequence;
         self.held_order.push_back((sequence, tag));
+        self.last_held = self.last_held.max(sequence);
     }
 
     pub fn hold_all_changes(&mut self, sequence: Sequence) {
         self.barrier = sequence;
+    }
+
+    /// For a record that takes objects away, and changes none that a hit could show.
+    pub fn hold_all_but_hits(&mut self, sequence: Sequence) {
+        (self.barrier, self.miss_barrier) = (sequence, sequence);
+    }
+
+    /// The last record that any reply could have to wait for.
+    pub fn last_held(&self) -> Sequence {
+        self.last_held.max(self.barrier)
     }
 
     pub fn hold_all_replies(&mut self, sequence: Sequence) {
@@ -102,6 +116,16 @@ impl Fences {
         }
         let held = self.held.get(&tag).filter(|held| held.is_awaited);
         self.at(held.map_or(self.read_barrier, |held| held.sequence.max(self.read_barrier)), journal)
+    }
+
+    #[inline]
+    pub fn for_miss(&mut self, tag: Tag, journal: &mut Journal) -> Fence {
+        let fence = self.for_read(tag, journal);
+        if self.is_safe(self.miss_barrier, journal) {
+            fence
+        } else {
+            fence.max(self.at(self.miss_barrier, journal))
+        }
     }
 
     pub fn at(&mut self, sequence: Sequence, journal: &mut Journal) -> Fence {

@@ -53,7 +53,7 @@ impl Shard {
                     status: Status::NotFound,
                     item: None,
                     source: Source::Nowhere,
-                    fence: self.objects.durability_mut().fence_for_read(tag),
+                    fence: self.objects.durability_mut().fence_for_miss(tag),
                     ..found(Item::default(), Value::default())
                 });
                 return Outcome::Done;

@@ -118,6 +118,7 @@ impl Shard {
             return None;
         }
         if head.is_expired(now.unix) {
+            self.objects.durability_mut().note_clock(now);
             self.objects.count_found_expired(task.key);
             if !self.writes_are_held() {
                 self.objects.expire(task.tag, head.meta().expires_at);
@@ -306,7 +307,11 @@ impl Shard {
     pub(super) fn reply<'a>(&mut self, tag: Tag, answer: Answer, value: Value<'a>) -> Reply<'a> {
         let Answer { status, item, notes, source, lease, fenced } = answer;
         let durability = self.objects.durability_mut();
-        let fence = if fenced { durability.fence_for_change(tag) } else { durability.fence_for_read(tag) };
+        let fence = match status {
+            _ if fenced => durability.fence_for_change(tag),
+            Status::NotFound => durability.fence_for_miss(tag),
+            _ => durability.fence_for_read(tag),
+        };
         let value = if status == Status::TooLarge { Value::default() } else { value };
         Reply { status, item, value, notes, source, lease, fence }
     }

@@ -9,8 +9,9 @@ use self::walk::{Sighting, Trust, Verdict, Walk};
 use super::waiting::{Wait, Waiting};
 use crate::cache::command::UnixSeconds;
 use crate::cache::entry::Tag;
-use crate::cache::flash::{FinishedRead, ReaderId};
+use crate::cache::flash::{Durability, FinishedRead, ReaderId};
 use crate::cache::ids::PurgeId;
+use crate::cache::journal::Sequence;
 use crate::cache::listing::{Bookmark, Page, PageSink, ScanPosition};
 use crate::cache::objects::Objects;
 use crate::cache::request::{KeyHash, Now};
@@ -49,9 +50,19 @@ struct Listing {
     key_bytes_max: usize,
     page: Page,
     sink: PageSink,
+    /// Once the page is complete, the last record of the changes that it may show.
+    shows: Option<Sequence>,
 }
 
 impl Listing {
+    /// Whether the page is complete, and a crash could undo no change that it shows.
+    fn is_ready(&mut self, durability: &mut Durability) -> bool {
+        self.is_full() && self.walk.is_settled() && {
+            let shows = *self.shows.get_or_insert_with(|| durability.await_held());
+            durability.is_safe(shows)
+        }
+    }
+
     fn is_full(&self) -> bool {
         self.entries_left == 0
             || self.page.key_bytes() >= self.key_bytes_max
@@ -113,6 +124,7 @@ impl Scanner {
             key_bytes_max: entries * MEAN_KEY_BYTES_MAX,
             page: Page::new(self.shard),
             sink,
+            shows: None,
         });
     }
 
@@ -166,7 +178,7 @@ impl Scanner {
 
     /// Ends what is complete, and returns whether there was any.
     fn finish(&mut self, objects: &mut Objects) -> bool {
-        let listing = self.listing.take_if(|listing| listing.is_full() && listing.walk.is_settled());
+        let listing = self.listing.take_if(|listing| listing.is_ready(objects.durability_mut()));
         let pass =
             self.pass.take_if(|pass| pass.walk.position() == ScanPosition::END && pass.walk.is_settled());
         let finished = listing.is_some() || pass.is_some();

@@ -125,3 +125,19 @@ fn an_expiry_set_after_the_clock_was_put_back_holds_across_a_restart() {
     bench.restart().unwrap();
     assert_eq!(bench.present(0..10), Vec::from_iter(1..10));
 }
+
+#[test]
+fn what_a_step_forwards_has_expired_stays_so_if_the_step_is_undone_after_a_crash() {
+    let mut bench = Bench::new();
+    let set = Action::Client(Command::Set { flags: 0, expires_at: bench.clock.now().unix + 600 });
+    (0..2).for_each(|key| _ = bench.run(key, set, VALUE));
+    bench.fill(2..3);
+    bench.idle(20);
+    bench.clock.step_wall(3600);
+    let miss = bench.run(0, Action::Client(Command::Get), &[]);
+    assert!(miss.status == Status::NotFound && miss.fence != Fence::NONE);
+    assert!(bench.rig().engines[0].passed() >= miss.fence);
+    bench.clock.step_wall(-3600);
+    bench.restart().unwrap();
+    assert_eq!(bench.present(0..3), [2]);
+}

@@ -104,3 +104,44 @@ fn the_smallest_journal_keeps_as_many_purges_as_it_accepts() {
     (0..2).for_each(|_| bench.restart().unwrap());
     assert_eq!([accepted, bench.rig().stats().pending_purges], [(8 << 10) / 261; 2]);
 }
+
+#[test]
+fn a_miss_waits_for_a_purge_to_be_durable_and_a_hit_does_not() {
+    let mut bench = Bench::new();
+    bench.fill(10..30);
+    bench.idle(20);
+    bench.device.set_faults(|faults| faults.health = Health::Hung);
+    bench.purge("1");
+    let get = Action::Client(Command::Get);
+    // The first finds the record, and the second no entry.
+    for action in [get, get, Action::Client(Command::Inspect), Action::Lease] {
+        let got = bench.run(19, action, &[]);
+        assert!(got.status == Status::NotFound && got.fence > bench.rig().engines[0].passed(), "{action:?}");
+    }
+    let hit = bench.run(29, get, &[]);
+    assert!(hit.status == Status::Ok && hit.fence == Fence::NONE);
+}
+
+#[test]
+fn a_crash_undoes_no_change_that_a_listing_has_shown() {
+    let changes: [fn(&mut Bench); 3] = [
+        |bench| _ = bench.run(1, DELETE, &[]),
+        |bench| bench.purge("1"),
+        |bench| {
+            let now = bench.clock.now();
+            bench.rig().engines[0].flush_all(None, now);
+        },
+    ];
+    for (number, change) in changes.into_iter().enumerate() {
+        let mut bench = Bench::new();
+        bench.fill(0..3);
+        bench.idle(20);
+        bench.device.set_faults(|faults| faults.health = Health::Hung);
+        change(&mut bench);
+        assert!(!bench.list().contains(&"1".to_owned()));
+        bench.crash();
+        bench.device.set_faults(|faults| faults.health = Health::Working);
+        bench.start().unwrap();
+        assert!(bench.present(1..2).is_empty(), "change {number}");
+    }
+}
