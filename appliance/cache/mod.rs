@@ -38,6 +38,8 @@ pub use ids::ShardId;
 pub use listing::{Bookmark, Page};
 pub use objects::IndexHint;
 pub use purge::{KeySet, PURGES_MAX};
+#[cfg(test)]
+pub use redo::RedoEntry;
 pub use redo::{RedoLog, SharedMemory};
 pub use request::*;
 pub use scrub::{ScrubReport, scrub};

@@ -40,6 +40,7 @@ mod simulation;
 mod startup;
 mod state_files;
 mod superblock;
+mod truncation;
 mod watch;
 
 use std::path::PathBuf;

@@ -4,6 +4,7 @@
 
 use std::fs::{self, File, OpenOptions};
 use std::io;
+use std::os::fd::AsFd;
 use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -12,6 +13,7 @@ use std::sync::atomic::AtomicU64;
 use memmap2::MmapRaw;
 use nix::fcntl::{Flock, FlockArg, posix_fallocate};
 
+use super::truncation::TruncationGuard;
 use crate::cache::{RedoLog, SharedMemory};
 
 const PREFIX: &str = "ripcache-redo-";
@@ -126,6 +128,7 @@ impl Drop for LockedFile {
 }
 
 struct MappedFile {
+    _guard: TruncationGuard,
     map: MmapRaw,
     _file: LockedFile,
 }
@@ -144,7 +147,9 @@ impl MappedFile {
         // A page that is first touched when the file system is full would be a SIGBUS.
         posix_fallocate(&*locked.file, 0, 8 * WORDS as libc::off_t)?;
         let map = memmap2::MmapOptions::new().len(8 * WORDS).populate().map_raw(&*locked.file)?;
-        Ok(Self { map, _file: locked })
+        // SAFETY: the guard is the first field, and so is dropped first. The words are atomics, and hashes cover them.
+        let guard = unsafe { TruncationGuard::new(&map, locked.file.as_fd()) }?;
+        Ok(Self { _guard: guard, map, _file: locked })
     }
 }
 
@@ -160,6 +165,7 @@ impl SharedMemory for MappedFile {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::cache::RedoEntry;
 
     #[test]
     fn a_log_has_one_user_at_a_time_and_stays_only_while_it_is_needed() {
@@ -177,6 +183,23 @@ mod tests {
         log.clear_needed();
         drop(log);
         assert_eq!(files(), 0);
+    }
+
+    #[test]
+    fn a_log_that_is_cut_short_while_in_use_takes_entries_and_is_not_trusted_afterwards() {
+        for bytes in [0, 4096] {
+            let folder = tempfile::tempdir().unwrap();
+            let logs = RedoFolder::new(folder.path());
+            let mut log = logs.open(7, IfMissing::Create).unwrap();
+            log.restart(99);
+            log.set_needed();
+            File::options().write(true).open(logs.path(7)).unwrap().set_len(bytes).unwrap();
+            let entry = RedoEntry { generation: 1, offset: 8, touch: None };
+            (0..1000).for_each(|_| assert!(log.push(entry)));
+            assert_eq!(fs::metadata(logs.path(7)).unwrap().len(), 0);
+            drop(log);
+            assert_eq!(logs.open(7, IfMissing::Create).unwrap().read(99), None);
+        }
     }
 
     #[test]
