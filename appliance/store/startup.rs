@@ -26,6 +26,8 @@ pub trait Clock {
     fn now(&self) -> Now;
     /// Moves the cache's time on, so that at `nanos` it would have been `time` or later.
     fn catch_up(&self, time: UnixSeconds, nanos: u64);
+    /// Takes in that the wall clock was set back, by this much or more, while the server was down.
+    fn was_set_back(&self, _seconds: u32) {}
 }
 
 impl Store {
@@ -184,6 +186,7 @@ impl Store {
         }
         recovered.losses.iter().for_each(|loss| tracing::warn!("{name}: {loss}"));
         clock.catch_up(recovered.time, start.nanos);
+        clock.was_set_back(recovered.set_back_seconds);
         if disk.timed_out() {
             // Late completions could be taken for another shard's, so the channel is not used again.
             drive.note_failure("no answer at start-up").wait();

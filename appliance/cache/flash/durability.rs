@@ -257,9 +257,12 @@ impl Durability {
         let offset = i64::from(now.unix) - (now.nanos / 1_000_000_000) as i64;
         let step = self.clock_offset_seconds.replace(offset).map_or(0, |last| offset - last);
         let lead = std::mem::replace(&mut self.clock_lead_seconds, now.lead_seconds);
-        if step >= CLOCK_STEP_SECONDS_MIN || lead != now.lead_seconds {
+        if lead != now.lead_seconds {
             let sequence = self.commit_unlogged(&JournalRecord::ClockLead(now.lead_seconds));
             self.fences.hold_all_but_hits(sequence);
+        } else if step >= CLOCK_STEP_SECONDS_MIN {
+            // The redo log stays complete without it. A paused machine has such a step and a stall together.
+            self.fences.hold_all_but_hits(self.journal.commit(&JournalRecord::Heartbeat));
         }
     }
 

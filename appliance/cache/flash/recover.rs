@@ -28,6 +28,7 @@ pub struct Recovering {
     logged: Logged,
     is_blank: bool,
     time: UnixSeconds,
+    set_back_seconds: u32,
     /// What is not kept, and why, for the operator.
     losses: Vec<String>,
     dropped: Vec<(LoggedBlock<'static>, EvictionReason)>,
@@ -48,6 +49,11 @@ impl Recovering {
     /// The cache's time must be no earlier than this.
     pub fn time(&self) -> UnixSeconds {
         self.time
+    }
+
+    /// The wall clock has been set back by at least this much since the last run.
+    pub fn set_back_seconds(&self) -> u32 {
+        self.set_back_seconds
     }
 
     pub fn take_losses(&mut self) -> Vec<String> {
@@ -175,7 +181,9 @@ impl FlashLog {
         let time = if logged.blocks.is_empty() && flush_at.is_none() { now.unix } else { time };
         self.durability.resume(flush_at, std::mem::take(&mut logged.purges));
         let losses = discarded.map(|reason| format!("starts empty, because {reason}")).into_iter().collect();
-        let mut recovering = Recovering { logged, is_blank, time, losses, dropped: Vec::new(), error };
+        let set_back_seconds = logged.written_at.saturating_sub(own_time);
+        let mut recovering =
+            Recovering { logged, is_blank, time, set_back_seconds, losses, dropped: Vec::new(), error };
         self.redo(&mut recovering, redo_log.as_ref());
         if let Some(log) = redo_log.filter(|_| self.settings.commit == Commit::Adaptive) {
             self.durability.use_redo_log(log, self.random.u64(..));

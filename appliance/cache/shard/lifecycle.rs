@@ -24,6 +24,8 @@ pub struct Recovered {
     pub losses: Vec<String>,
     /// What the cache's time should have been when the recovery began.
     pub time: UnixSeconds,
+    /// The least by which the wall clock has been set back since the last run.
+    pub set_back_seconds: u32,
 }
 
 impl Shard {
@@ -52,7 +54,11 @@ impl Shard {
         let mut recovering = self.objects.read_journal(disk, redo_log, now);
         let is_new = start == Start::First && recovering.is_blank();
         self.resume_cas(if is_new { Some(0) } else { recovering.cas_limit() }, now);
-        let recovered = Recovered { losses: recovering.take_losses(), time: recovering.time() };
+        let recovered = Recovered {
+            losses: recovering.take_losses(),
+            time: recovering.time(),
+            set_back_seconds: recovering.set_back_seconds(),
+        };
         let loaded: io::Result<()> = self.objects.recover(recovering, disk, progress)?;
         if let Err(error) = loaded {
             self.fail(error.to_string(), now);

@@ -141,6 +141,7 @@ impl Scanner {
             self.listing.take_if(|listing| listing.walk.reads() == 0);
             return false;
         }
+        objects.durability_mut().note_clock(now);
         let mut moved = self.finish(objects);
         if self.pass.is_none() && !objects.purges().is_empty() {
             let walk = Walk::new(ScanPosition::START, PASS_READERS);
