@@ -111,3 +111,39 @@ fn objects_that_fill_no_block_reach_flash() {
     assert!(figure(&server, "device/journal_writes") > journal_writes);
     assert_eq!(server.kill().start().binary().count_filled("key:", 100, KIB), 100);
 }
+
+#[test]
+fn a_close_tells_that_quiet_changes_are_done_so_it_waits_for_the_journal() {
+    let server = restarted_with_objects(Server::setup().set("commit", "always"));
+    let writes = figure(&server, "device/journal_writes");
+    for key in (0..60).map(|number| (number, format!("changed:{number}"))) {
+        let mut client = server.text();
+        match key {
+            (0..20, key) => client.send(format!("delete {key} noreply\r\nquit\r\n")),
+            (20..40, key) => client.send(
+                [Frame::new(opcode::DELETEQ, &key).encode(), Frame::new(opcode::QUITQ, "").encode()].concat(),
+            ),
+            (_, key) => {
+                client.send(format!("md {key} q\r\n"));
+                client.stream.get_ref().shutdown(std::net::Shutdown::Write).unwrap();
+            }
+        }
+        assert_eq!(client.read_until_closed(), b"");
+    }
+    // No two of the deletes were under way together, so none could share a write.
+    assert!(figure(&server, "device/journal_writes") >= writes + 60);
+    assert_eq!(server.kill().start().binary().count_filled("changed:", 60, KIB), 0);
+}
+
+#[test]
+fn a_log_that_is_truncated_under_the_server_stops_nothing_and_leaves_nothing_stale() {
+    let setup = Server::setup();
+    let folder = setup.shm_dir().to_owned();
+    let server = restarted_with_objects(setup);
+    let logs: Vec<_> = fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path()).collect();
+    assert!(!logs.is_empty());
+    logs.iter().for_each(|log| fs::write(log, "").unwrap());
+    change_each(&server);
+    assert_eq!(check_changes(&server), COUNT);
+    check_changes(&server.kill().start());
+}

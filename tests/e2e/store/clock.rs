@@ -46,3 +46,17 @@ fn a_step_forwards_expires_what_it_passes_and_a_step_back_revives_nothing() {
     let server = server.stop().start();
     assert_eq!(["passed", "permanent"].map(|key| server.text().call(&format!("mg {key}"))), ["EN", "HD"]);
 }
+
+#[test]
+fn a_step_forwards_expires_what_it_passes_after_a_longer_step_back() {
+    let Some(setup) = with_clock("+3600") else { return };
+    let server = setup.start();
+    server.text().set("permanent", "x");
+    step(&server, 0);
+    let server = server.stop().start();
+    assert_eq!(server.text().call("set relative 0 600 1\r\nx"), "STORED");
+    assert_eq!(server.text().call(&format!("set absolute 0 {} 1\r\nx", real_time() + 600)), "STORED");
+    step(&server, 1800);
+    let found = ["relative", "absolute", "permanent"].map(|key| server.text().call(&format!("mg {key}")));
+    assert_eq!(found, ["EN", "EN", "HD"]);
+}
