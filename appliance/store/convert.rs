@@ -71,7 +71,10 @@ impl<'a, 'b> Conversion<'a, 'b> {
     }
 
     pub fn run(mut self, blueprint: &mut Blueprint) -> Result<(), StoreError> {
-        if blueprint.changes_shares() {
+        // A device that served without the others may have used the counters from its floor up.
+        let floors_differ =
+            self.written.iter().flatten().any(|it| it.set.cas_floor != blueprint.set.cas_floor);
+        if blueprint.changes_shares() || floors_differ {
             let limits: Vec<_> = (0..self.written.len()).map(|at| self.cas_limit(at, blueprint)).collect();
             let is_whole = (blueprint.before.iter().enumerate().filter(|(_, share)| share.shards > 0))
                 .all(|(member, _)| blueprint.targets.iter().any(|target| target.superblock.member == member));

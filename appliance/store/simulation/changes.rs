@@ -320,6 +320,28 @@ fn a_range_that_moves_and_moves_back_brings_no_old_value() {
 }
 
 #[test]
+fn no_three_changes_of_the_devices_given_repeat_a_cas_value() {
+    const CHOICES: [&[usize]; 5] = [&[0, 1], &[0, 2], &[2, 1], &[0], &[1]];
+    for number in 0..CHOICES.len().pow(3) {
+        let (mut machine, devices) =
+            (Machine::with_small_blocks(), ["a", "b", "c"].map(|it| file(it, MIB).1));
+        let history = [0, number % 5, number / 5 % 5, number / 25].map(|choice| CHOICES[choice]);
+        let mut issued = HashSet::new();
+        for given in history {
+            machine.settings.forget_missing = given.len() == 1;
+            machine.clock.advance_ms(5000);
+            let mut running = machine.start(&Vec::from_iter(given.iter().map(|&at| devices[at].clone())));
+            for key in 0..20 {
+                let cas =
+                    running.reply(&key.to_string(), SET, b"value", |reply| reply.item.unwrap().meta.cas);
+                assert!(issued.insert(cas.unwrap()), "{history:?}: {cas:?}");
+            }
+            running.stop();
+        }
+    }
+}
+
+#[test]
 fn a_device_that_served_alone_and_joins_again_repeats_no_cas_value() {
     let (mut machine, [a, b, c]) =
         (Machine::with_small_blocks(), ["a", "b", "c"].map(|name| file(name, MIB).1));
