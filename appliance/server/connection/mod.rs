@@ -146,7 +146,13 @@ impl Connection {
             && self.partial_store.is_none()
             && self.listing.is_none()
             && self.stream.held_bytes() == 0
+            && !self.stream.is_readable()
             && self.stream.is_writable()
+    }
+
+    /// Whether a clean close now would pass for the end of requests that are not yet done and durable.
+    pub fn owes_its_close(&self, context: &Context) -> bool {
+        !self.replies.has_output() && !self.replies.is_settled(context.passed)
     }
 
     /// Like `close`, for a connection that another worker is to open again.

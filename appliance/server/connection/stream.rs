@@ -130,6 +130,8 @@ impl Stream {
                     *readable = false;
                     break;
                 }
+                // The requests that came before a reset are still run. The next read finds the end.
+                Err(_) if taken > 0 => break,
                 Err(error) => return Err(error),
             }
             let was_handshaking = tls.session.is_handshaking();
@@ -214,6 +216,11 @@ impl Stream {
         let mut bytes: libc::c_int = 0;
         // SAFETY: both requests write one int through the pointer.
         (unsafe { libc::ioctl(self.fd(), queue, &raw mut bytes) } == 0).then_some(bytes)
+    }
+
+    /// Ends the stream so that the client sees an error, where the kind of socket allows it.
+    pub fn reset(self) {
+        let _ = self.socket.set_linger(Some(std::time::Duration::ZERO));
     }
 
     /// Ends the stream so that the last reply arrives: closing over unread input would reset it instead.

@@ -100,7 +100,10 @@ impl Connection {
         if self.replies.has_output() || self.stream.has_unsent() {
             return !self.stream.is_writable();
         }
-        !self.replies.has_unfinished() && !self.input.is_runnable() && !self.stream.is_readable()
+        self.state == State::Open
+            && !self.replies.has_unfinished()
+            && !self.input.is_runnable()
+            && !self.stream.is_readable()
     }
 
     /// Whether another turn would get further without any event.

@@ -99,7 +99,9 @@ impl Connections {
 
     pub fn close_all(&mut self) {
         for entry in self.table.drain() {
-            entry.connection.close(&mut self.context).close();
+            let owes_its_close = entry.connection.owes_its_close(&self.context);
+            let stream = entry.connection.close(&mut self.context);
+            if owes_its_close { stream.reset() } else { stream.close() }
         }
     }
 

@@ -83,6 +83,22 @@ fn many_clients_move_values_of_every_size() {
 }
 
 #[test]
+fn a_request_is_run_though_a_reset_follows_it_at_once() {
+    let Some(setup) = setup() else { return };
+    let mut server = setup.start();
+    let (mut leaving, mut staying) = (client(&server, "authority", None), client(&server, "authority", None));
+    leaving.set("key", "old");
+    server.process.signal(libc::SIGSTOP);
+    leaving.send("delete key noreply\r\n");
+    socket2::SockRef::from(&leaving.stream.get_ref().sock)
+        .set_linger(Some(std::time::Duration::ZERO))
+        .unwrap();
+    drop(leaving);
+    server.process.signal(libc::SIGCONT);
+    wait_until("the delete", || staying.get("key").is_none());
+}
+
+#[test]
 fn plain_text_is_served_only_on_a_notls_listener() {
     let Some(setup) = setup() else { return };
     let plain = Port::reserve();
