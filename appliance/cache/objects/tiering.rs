@@ -104,6 +104,7 @@ impl Objects {
             self.index.set(slot, entry.in_memory(moved));
             return true;
         }
+        let new_hits = self.tier.header(address).new_hits();
         let entry = self.settle_hits(tag, entry);
         self.index.set(slot, entry);
         let header = self.tier.header(address);
@@ -111,7 +112,7 @@ impl Objects {
         if (header.has(ItemHeader::REFERENCED) || self.flash.is_memory_only() && self.tier.is_evacuating())
             && !on_probation
             && !expired
-            && let Some(renewed) = self.renew(address)
+            && let Some(renewed) = self.renew(address, new_hits)
         {
             self.index.set(slot, entry.in_memory(renewed));
             return true;
@@ -154,12 +155,16 @@ impl Objects {
         true
     }
 
+    /// With no flash a record that leaves is lost, so one that has had several hits earns a second lap of the ring.
     #[inline]
-    fn renew(&mut self, address: Address) -> Option<Address> {
-        match self.tier.renew(address, self.contents) {
-            None if self.flash.is_memory_only() => self.tier.renew_beyond_limit(address, self.contents),
-            renewed => renewed,
+    fn renew(&mut self, address: Address, new_hits: u8) -> Option<Address> {
+        let renewed = self.tier.renew(address, self.contents);
+        if !self.flash.is_memory_only() {
+            return renewed;
         }
+        let renewed = renewed.or_else(|| self.tier.renew_beyond_limit(address, self.contents))?;
+        self.tier.set_header(renewed, self.tier.header(renewed).with(ItemHeader::REFERENCED, new_hits > 1));
+        Some(renewed)
     }
 
     /// A pool that has been removed takes no more flash, so a record with no copy there joins its key's pool.

@@ -122,3 +122,14 @@ fn new_objects_stay_when_more_arrive_while_their_segment_moves_down() {
     }
     assert!(moves > 0);
 }
+
+#[test]
+fn objects_that_were_read_twice_outlast_newer_ones_that_were_read_once() {
+    let mut rig = Rig::new();
+    let capacity = (rig.objects.tier.bytes_max() / VALUE.len()) as u64;
+    (0..capacity * 3 / 4).for_each(|_| rig.store_next());
+    assert!((0..rig.stored).chain(0..capacity / 8).all(|key| rig.read(key)));
+    (0..capacity * 3 / 4).for_each(|_| rig.store_next());
+    assert!(!rig.read(capacity / 8));
+    assert!((0..capacity / 8).all(|key| rig.read(key)));
+}
