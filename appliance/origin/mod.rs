@@ -43,10 +43,7 @@ pub use limits::POST_BYTES_MAX;
 pub use port::*;
 pub use settings::*;
 pub use stats::*;
+#[cfg(feature = "internals")]
+pub use {limits::VARIANTS_MAX, pattern::KeyPattern, planner::Planner};
 #[cfg(any(test, feature = "internals"))]
-pub use {
-    limits::VARIANTS_MAX,
-    pattern::{Destination, KeyPattern},
-    planner::Planner,
-    variant_counts::VariantCounter,
-};
+pub use {pattern::Destination, variant_counts::VariantCounter};

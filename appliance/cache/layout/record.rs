@@ -106,6 +106,11 @@ impl<'a> NewRecord<'a> {
         purge_bytes(self.last_purge) + if self.chunk.is_some() { CHUNK_OVERHEAD_BYTES } else { HEADER_BYTES }
     }
 
+    #[inline]
+    pub fn value_at(&self) -> usize {
+        self.key_at() + self.key.len()
+    }
+
     /// The length of the whole value.
     pub fn total_bytes(&self) -> usize {
         self.chunk.map_or(self.value_bytes, |chunk| chunk.total_bytes as usize)
@@ -120,7 +125,7 @@ impl<'a> NewRecord<'a> {
     /// The length with the padding that aligns the next record.
     #[inline]
     pub fn span(&self) -> usize {
-        (self.key_at() + self.key.len() + self.value_bytes).next_multiple_of(8)
+        (self.value_at() + self.value_bytes).next_multiple_of(8)
     }
 
     /// Writes the record for the memory tier, at the start of `out`, and returns the bytes written.
@@ -146,7 +151,7 @@ impl<'a> NewRecord<'a> {
             put_u32(out, HEADER_BYTES + 8, chunk.total_bytes);
             put_u32(out, HEADER_BYTES + 12, chunk.offset);
         }
-        let value_at = self.key_at() + self.key.len();
+        let value_at = self.value_at();
         out[self.key_at()..value_at].copy_from_slice(self.key);
         out[value_at..value_at + self.value.len()].copy_from_slice(self.value);
         value_at + self.value.len()

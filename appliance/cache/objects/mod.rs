@@ -18,6 +18,7 @@
 //! | `hits` | What a read does to an object's rank |
 //! | `tiering` | Records entering and leaving the memory tier |
 //! | `touch` | A new expiry for a value that stays where it is |
+//! | `in_place` | Sets, appends and prepends that leave a value in the tier |
 //! | `write` | Storing a value |
 //! | `reconfigure` | New pools, policies and memory while the shard runs |
 //! | `reclaim` | What becomes of the objects in a block that has to go |
@@ -25,6 +26,7 @@
 
 mod balance;
 mod hits;
+mod in_place;
 mod index;
 mod lifecycle;
 mod pools;
@@ -32,6 +34,8 @@ mod purge;
 mod reclaim;
 mod reconfigure;
 mod remove;
+#[cfg(test)]
+mod rig;
 mod tier;
 mod tiering;
 #[cfg(test)]
@@ -41,6 +45,7 @@ mod write;
 
 use self::balance::{Bookkeeping, MemoryBalance};
 pub use self::hits::Demand;
+pub use self::in_place::Ends;
 use self::index::Index;
 pub use self::index::IndexHint;
 use self::pools::Pools;

@@ -5,6 +5,7 @@
 
 use std::collections::VecDeque;
 use std::io;
+use std::ops::Range;
 
 use crate::cache::bytes::{put_u64, u64_at};
 use crate::cache::entry::{Address, HITS_MAX, Tag};
@@ -66,6 +67,10 @@ impl ItemHeader {
     #[inline]
     pub fn room(self) -> usize {
         (self.1 >> Address::BITS) as usize * 8
+    }
+
+    fn with_room(self, room: usize) -> Self {
+        Self(self.0, self.1 & ((1 << Address::BITS) - 1) | (room as u64 / 8) << Address::BITS)
     }
 
     #[inline]
@@ -353,14 +358,32 @@ impl Tier {
         record.write(self.record_mut(address, record.span()), now);
     }
 
+    /// Puts bytes at either end of a record's value, and gives it the head of `record`, which has the length of the
+    /// three together and must fit the item's room. Bytes that keep their place stay lent.
+    pub fn extend_record(&mut self, address: Address, record: &NewRecord<'_>, before: &[u8], after: &[u8]) {
+        let old = self.value_range(address);
+        let value_at = start(address) + ITEM_HEADER_BYTES + record.value_at();
+        let (old_at, after_at) = (value_at + before.len(), value_at + before.len() + old.len());
+        if old_at != old.start {
+            self.region.copy_range(old, old_at);
+        }
+        self.region.bytes_mut(after_at..after_at + after.len()).copy_from_slice(after);
+        let head = NewRecord { value: before, ..*record };
+        head.write(self.record_mut(address, record.value_at() + before.len()), record.stored_at);
+    }
+
     pub fn set_expiry(&mut self, address: Address, expires_at: u32) {
         Record::set_expiry(self.record_mut(address, Record::HEADER_BYTES), expires_at);
     }
 
-    pub fn lend_value(&mut self, address: Address) -> Loan {
+    fn value_range(&self, address: Address) -> Range<usize> {
         let record = self.record(address);
         let end = start(address) + ITEM_HEADER_BYTES + record.bytes().len();
-        self.region.lend(end - record.value().len()..end)
+        end - record.value().len()..end
+    }
+
+    pub fn lend_value(&mut self, address: Address) -> Loan {
+        self.region.lend(self.value_range(address))
     }
 
     /// Call it now and then.
@@ -429,6 +452,13 @@ impl Tier {
     pub fn renew(&mut self, from: Address, contents: Contents) -> Option<Address> {
         let to = self.allocate(Ring::Hot, self.header(from).with(ItemHeader::REFERENCED, false))?;
         self.move_record(from, to, contents);
+        Some(to)
+    }
+
+    /// Moves a record to the head of the hot ring and gives it more room, if that needs nothing to leave.
+    pub fn enlarge(&mut self, from: Address, room: usize) -> Option<Address> {
+        let to = self.allocate(Ring::Hot, self.header(from).with_room(room))?;
+        self.move_record(from, to, Contents::Full);
         Some(to)
     }
 

@@ -5,7 +5,7 @@ use super::remove::BY_CLIENT;
 use super::tier::{ItemHeader, Ring};
 use crate::cache::command::{Item, Meta, UnixSeconds};
 use crate::cache::entry::{Entry, Role, SizeCode, Tag};
-use crate::cache::flash::{Delay, FlashCopy};
+use crate::cache::flash::Delay;
 use crate::cache::ids::{PoolId, PurgeId};
 use crate::cache::layout::{Chunk, Contents, NewRecord, Record, purge_bytes};
 use crate::cache::stats::EvictionReason;
@@ -105,45 +105,6 @@ impl Writing {
 }
 
 impl Objects {
-    /// The whole of a set, if the key's record lies in the tier and has about the new one's length.
-    #[inline]
-    pub fn overwrite_in_tier(&mut self, tag: Tag, record: &NewRecord<'_>) -> bool {
-        let Some((slot, entry)) = self.index.find(tag).filter(|(_, entry)| entry.is_simple_in_memory())
-        else {
-            return false;
-        };
-        let record = &NewRecord { last_purge: self.purges().number_for(record.key), ..*record };
-        let (item, span) = (entry.address(), record.span());
-        let header = self.tier.header(item);
-        if !(header.room() * 3 / 4..=header.room()).contains(&span)
-            || self.tier.record(item).key() != record.key
-            || self.pools.of_key(record.key) != header.pool()
-        {
-            return false;
-        }
-        if let Some(address) = header.copy() {
-            self.flash.invalidate(FlashCopy { tag, entry, address }, BY_CLIENT);
-        }
-        let event = header.event().overwritten(self.hits(entry));
-        self.pools.policy(header.pool()).store(
-            tag.bits(),
-            event,
-            record.object_bytes(),
-            record.meta.expires_at,
-        );
-        let header =
-            header.with_copy(None).with_new_hits(0).with_event(event).with(ItemHeader::EVICTED, false);
-        self.tier.set_header(
-            item,
-            header.with(ItemHeader::RECENTLY_WRITTEN, true).with(ItemHeader::REFERENCED, true),
-        );
-        self.tier.write_record(item, record, record.stored_at);
-        let entry = Entry::BLANK.in_memory(item).with_size(SizeCode::at_least(span));
-        self.index.set(slot, entry.with(Entry::EXPIRES, record.meta.expires_at != 0));
-        self.pools.count_store(header.pool(), record.value_bytes);
-        true
-    }
-
     /// Removes the key's value and plans the new one, of which `whole` need not carry the bytes.
     pub fn begin_write(
         &mut self,

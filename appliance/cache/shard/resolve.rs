@@ -12,7 +12,7 @@ use crate::cache::command::{
 use crate::cache::entry::{Entry, Role, Tag};
 use crate::cache::ids::PoolId;
 use crate::cache::layout::NewRecord;
-use crate::cache::objects::{Arrival, Demand, Progress};
+use crate::cache::objects::{Arrival, Demand, Ends, Progress};
 use crate::cache::request::{Action, Now, Reply, Source};
 use crate::cache::stats::EvictionReason;
 use crate::cache::value::{LENT_BYTES_MIN, Value};
@@ -254,21 +254,38 @@ impl Shard {
         let (task, now, Decided { change, mut answer, pool, .. }) = (attempt.task, attempt.now.unix, decided);
         let (head, existed) = (found.as_ref().and_then(|found| found.head), found.is_some());
         let old_value = found.map(|found| found.value).unwrap_or_default();
+        let before =
+            answer.item.filter(|_| head.is_some()).unwrap_or(Item { accessed_at: now, ..Item::default() });
         let (mut writing, value, shown) = match (change, head) {
             (Change::Meta(meta), Some(head)) => {
                 let writing = self.objects.begin_metadata_write(task.tag, pool, meta, head);
-                let old_value = old_value.into_whole();
-                let first = match head.value() {
-                    [] => old_value.get(..head.value_bytes()).unwrap_or_default().to_vec().into(),
-                    value => Cow::Borrowed(value),
-                };
-                (writing, Some(first), Some(old_value))
+                match head.value() {
+                    [] => (writing, Some(old_value.into_whole()), None),
+                    first => {
+                        (writing, Some(first.into()), decided.shows_value().then(|| old_value.into_whole()))
+                    }
+                }
             }
             (Change::Write(meta, new), _) => {
                 let value = match new {
                     NewValue::Data => None,
-                    NewValue::Append => Some(old_value.extended(&[], task.data)),
-                    NewValue::Prepend => Some(old_value.extended(task.data, &[])),
+                    NewValue::Append | NewValue::Prepend => {
+                        let ends = match new {
+                            NewValue::Append => Ends { before: &[], after: task.data },
+                            _ => Ends { before: task.data, after: &[] },
+                        };
+                        if let Some(extension) =
+                            self.objects.plan_extension(task.tag, task.key, meta, ends, now)
+                        {
+                            // While it is borrowed, a change of the old value's bytes would copy them.
+                            drop(old_value);
+                            answer.item = Some(Item { meta, size: extension.total_bytes(), ..before });
+                            self.objects.extend_in_tier(extension);
+                            (attempt.reply)(self.reply(task.tag, answer, Value::default()));
+                            return Ok(());
+                        }
+                        Some(old_value.extended(ends.before, ends.after))
+                    }
                     NewValue::Number(number) => Some(itoa::Buffer::new().format(number).as_bytes().to_vec()),
                 };
                 let arrival = match task.action {
@@ -287,8 +304,6 @@ impl Shard {
                 return Ok(());
             }
         };
-        let before =
-            answer.item.filter(|_| head.is_some()).unwrap_or(Item { accessed_at: now, ..Item::default() });
         answer.item = Some(Item { meta: writing.meta(), size: writing.total_bytes(), ..before });
         let progress = self.objects.write(task.key, value.as_deref().unwrap_or(task.data), &mut writing, now);
         let shown = match shown {

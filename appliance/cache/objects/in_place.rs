@@ -1,0 +1,191 @@
+//! Changes a value that lies whole in the tier, and leaves it there: a set of about the same length, an append or
+//! a prepend.
+
+use super::Objects;
+use super::index::Slot;
+use super::remove::BY_CLIENT;
+use super::tier::{ItemHeader, Ring};
+use crate::cache::command::{Meta, UnixSeconds};
+use crate::cache::entry::{Entry, SizeCode, Tag};
+use crate::cache::flash::FlashCopy;
+use crate::cache::layout::{Contents, NewRecord};
+
+/// A value that outgrows its room gets this fraction more than it needs, so that most appends copy only their data.
+const SPARE_ROOM_DIVISOR: usize = 8;
+
+/// The bytes that a value gains at either end.
+#[derive(Clone, Copy)]
+pub struct Ends<'a> {
+    pub before: &'a [u8],
+    pub after: &'a [u8],
+}
+
+/// An append or prepend that the tier can take at once. It holds until the objects next change.
+pub struct Extension<'a> {
+    tag: Tag,
+    slot: Slot,
+    entry: Entry,
+    /// Without the bytes of its value.
+    record: NewRecord<'a>,
+    ends: Ends<'a>,
+    /// Present if the record has to move first.
+    new_room: Option<usize>,
+}
+
+impl Extension<'_> {
+    pub fn total_bytes(&self) -> usize {
+        self.record.value_bytes
+    }
+}
+
+impl Objects {
+    /// The whole of a set, if the key's record lies in the tier and has about the new one's length.
+    #[inline]
+    pub fn overwrite_in_tier(&mut self, tag: Tag, record: &NewRecord<'_>) -> bool {
+        let Some((slot, entry)) = self.find_whole_in_tier(tag, record.key) else { return false };
+        let record = &NewRecord { last_purge: self.purges().number_for(record.key), ..*record };
+        let room = self.tier.header(entry.address()).room();
+        if !(room * 3 / 4..=room).contains(&record.span()) {
+            return false;
+        }
+        self.tier.write_record(entry.address(), record, record.stored_at);
+        self.note_rewritten(tag, slot, entry, record);
+        true
+    }
+
+    /// `None` if the longer value has to be written as any other is.
+    pub fn plan_extension<'a>(
+        &self,
+        tag: Tag,
+        key: &'a [u8],
+        meta: Meta,
+        ends: Ends<'a>,
+        now: UnixSeconds,
+    ) -> Option<Extension<'a>> {
+        let (slot, entry) = self.find_whole_in_tier(tag, key).filter(|_| self.contents == Contents::Full)?;
+        let (header, old) = (self.tier.header(entry.address()), self.tier.record(entry.address()));
+        let value_bytes = ends.before.len() + old.value().len() + ends.after.len();
+        let last_purge = self.purges().number_for(key);
+        let record = NewRecord { last_purge, ..NewRecord::new(key, meta, now, &[], value_bytes) };
+        let (span, span_max) = (record.span(), self.flash.geometry().record_bytes_max());
+        // A second write ends a value's probation.
+        let moves = span > header.room() || header.has(ItemHeader::ON_PROBATION);
+        let room = ((span + span / SPARE_ROOM_DIVISOR) & !7).min(span_max).max(header.room());
+        let is_possible =
+            span <= span_max && (!moves || self.tier.fits(Ring::Hot, room) && !self.lacks_room_to_renew());
+        is_possible.then_some(Extension { tag, slot, entry, record, ends, new_room: moves.then_some(room) })
+    }
+
+    pub fn extend_in_tier(&mut self, extension: Extension<'_>) {
+        let Extension { tag, slot, mut entry, record, ends, new_room } = extension;
+        if let Some(room) = new_room {
+            let moved = self.tier.enlarge(entry.address(), room).expect("the plan has found that it fits");
+            entry = entry.in_memory(moved);
+        }
+        self.tier.extend_record(entry.address(), &record, ends.before, ends.after);
+        self.note_rewritten(tag, slot, entry, &record);
+    }
+
+    #[inline]
+    fn find_whole_in_tier(&self, tag: Tag, key: &[u8]) -> Option<(Slot, Entry)> {
+        self.index.find(tag).filter(|(_, entry)| {
+            entry.is_simple_in_memory()
+                && self.tier.record(entry.address()).key() == key
+                && self.tier.header(entry.address()).pool() == self.pools.of_key(key)
+        })
+    }
+
+    /// Tells the flash log, the policy and the index that the entry's item now holds this record.
+    #[inline]
+    fn note_rewritten(&mut self, tag: Tag, slot: Slot, entry: Entry, record: &NewRecord<'_>) {
+        let item = entry.address();
+        let header = self.tier.header(item);
+        if let Some(address) = header.copy() {
+            self.flash.invalidate(FlashCopy { tag, entry, address }, BY_CLIENT);
+        }
+        let event = header.event().overwritten(self.hits(entry));
+        self.pools.policy(header.pool()).store(
+            tag.bits(),
+            event,
+            record.object_bytes(),
+            record.meta.expires_at,
+        );
+        let header =
+            header.with_copy(None).with_new_hits(0).with_event(event).with(ItemHeader::EVICTED, false);
+        self.tier.set_header(
+            item,
+            header.with(ItemHeader::RECENTLY_WRITTEN, true).with(ItemHeader::REFERENCED, true),
+        );
+        let entry = Entry::BLANK.in_memory(item).with_size(SizeCode::at_least(record.span()));
+        self.index.set(slot, entry.with(Entry::EXPIRES, record.meta.expires_at != 0));
+        self.pools.count_store(header.pool(), record.value_bytes);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::rig::{NOW, Rig, VALUE, tag};
+    use super::*;
+    use crate::cache::value::Part;
+
+    fn extend(rig: &mut Rig, key: u64, cas: u64, ends: Ends<'_>) -> bool {
+        let (name, meta) = (key.to_le_bytes(), Meta { cas, ..Meta::default() });
+        let extension = rig.objects.plan_extension(tag(key), &name, meta, ends, NOW);
+        extension.map(|extension| rig.objects.extend_in_tier(extension)).is_some()
+    }
+
+    fn borrow(rig: &mut Rig, key: u64) -> Part {
+        rig.objects.lend_from_tier(rig.objects.entry(tag(key)).unwrap()).unwrap()
+    }
+
+    #[test]
+    fn a_value_grows_at_either_end_up_to_a_whole_record_and_its_readers_keep_what_they_saw() {
+        for seed in 0..10 {
+            let (mut random, mut rig, mut seen) = (fastrand::Rng::with_seed(seed), Rig::new(), Vec::new());
+            let mut values = [(); 3].map(|()| VALUE.to_vec());
+            values.iter().for_each(|_| rig.store_next());
+            let value_bytes_max = rig.objects.flash.geometry().record_bytes_max()
+                - NewRecord::new(&[0; 8], Meta::default(), NOW, &[], 0).value_at();
+            for cas in 1..400 {
+                let (key, mut data) = (random.usize(..3), vec![0; random.usize(..250)]);
+                random.fill(&mut data);
+                let (before, after) = data.split_at(if random.bool() { data.len() } else { 0 });
+                let longer = [before, &values[key], after].concat();
+                let is_extended = extend(&mut rig, key as u64, cas, Ends { before, after });
+                assert_eq!(is_extended, longer.len() <= value_bytes_max, "seed {seed}");
+                if is_extended {
+                    let item = rig.objects.entry(tag(key as u64)).unwrap().address();
+                    assert_eq!(rig.objects.tier.record(item).meta().cas, cas);
+                    values[key] = longer;
+                }
+                seen.push((borrow(&mut rig, key as u64), values[key].clone()));
+            }
+            assert!(seen.iter().all(|(part, value)| *part.bytes() == **value), "seed {seed}");
+            rig.objects.tier.check_invariants();
+        }
+    }
+
+    #[test]
+    fn short_appends_seldom_move_a_value_and_never_copy_it_for_a_reader() {
+        let (mut rig, mut places) = (Rig::new(), Vec::new());
+        rig.store_next();
+        for cas in 1..=400 {
+            let reader = borrow(&mut rig, 0);
+            let place = reader.bytes().as_ptr();
+            assert!(extend(&mut rig, 0, cas, Ends { before: &[], after: b"0123456789" }));
+            assert_eq!(reader.bytes().as_ptr(), place);
+            places.push(place);
+        }
+        places.dedup();
+        // It has doubled, by an eighth at a time.
+        assert_eq!(places.len(), 1 + 6);
+    }
+
+    #[test]
+    fn another_key_with_the_same_tag_is_left_alone() {
+        let mut rig = Rig::new();
+        rig.store_next();
+        let ends = Ends { before: &[], after: b"more" };
+        assert!(rig.objects.plan_extension(tag(0), b"another", Meta::default(), ends, NOW).is_none());
+    }
+}
