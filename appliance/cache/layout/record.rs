@@ -134,15 +134,11 @@ impl<'a> NewRecord<'a> {
         let header = &mut out[..HEADER_BYTES];
         put_u32(header, CHECKSUM_AT, accessed_at);
         put_u32(header, VALUE_BYTES_AT, self.value_bytes as u32);
-        put_u64(header, CAS_AT, self.meta.cas);
-        put_u32(header, FLAGS_AT, self.meta.flags);
-        put_u32(header, EXPIRES_AT, self.meta.expires_at);
         put_u32(header, STORED_AT, self.stored_at);
         header[KEY_BYTES_AT] = self.key.len() as u8;
-        header[BITS_AT] = (u8::from(self.meta.stale) * STALE)
-            | (u8::from(self.meta.win_sent) * WIN_SENT)
-            | (u8::from(self.chunk.is_some()) * CHUNK)
+        header[BITS_AT] = (u8::from(self.chunk.is_some()) * CHUNK)
             | (u8::from(self.last_purge != PurgeId::NONE) * AFTER_PURGE);
+        Record::set_meta(header, self.meta);
         if self.last_purge != PurgeId::NONE {
             put_u64(out, self.key_at() - PURGE_BYTES, self.last_purge.0);
         }
@@ -178,7 +174,7 @@ pub struct Record<'a> {
 }
 
 impl<'a> Record<'a> {
-    /// All that `set_expiry` and `set_accessed_at` need.
+    /// All that `set_meta`, `set_expiry` and `set_accessed_at` need.
     pub const HEADER_BYTES: usize = HEADER_BYTES;
 
     /// Reads the record at the start of `bytes`, without checking its checksum.
@@ -200,6 +196,17 @@ impl<'a> Record<'a> {
     #[inline]
     pub fn touched(self, expires_at: Option<UnixSeconds>) -> Self {
         Self { expires_at: expires_at.unwrap_or(self.expires_at), ..self }
+    }
+
+    /// Only for a record that is not in a block, or has no checksum yet.
+    #[inline]
+    pub fn set_meta(bytes: &mut [u8], meta: Meta) {
+        put_u64(bytes, CAS_AT, meta.cas);
+        put_u32(bytes, FLAGS_AT, meta.flags);
+        put_u32(bytes, EXPIRES_AT, meta.expires_at);
+        bytes[BITS_AT] = (bytes[BITS_AT] & !(STALE | WIN_SENT))
+            | (u8::from(meta.stale) * STALE)
+            | (u8::from(meta.win_sent) * WIN_SENT);
     }
 
     /// Only for a record that is not in a block.

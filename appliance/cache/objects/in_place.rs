@@ -1,5 +1,5 @@
-//! Changes a value that lies whole in the tier, and leaves it there: a set of about the same length, an append or
-//! a prepend.
+//! Changes a value that lies whole in the tier, and leaves it there: a new value of about the same length, new
+//! metadata, an append or a prepend.
 
 use super::Objects;
 use super::index::Slot;
@@ -9,6 +9,7 @@ use crate::cache::command::{Meta, UnixSeconds};
 use crate::cache::entry::{Entry, SizeCode, Tag};
 use crate::cache::flash::FlashCopy;
 use crate::cache::layout::{Contents, NewRecord};
+use crate::policy::Event;
 
 /// A value that outgrows its room gets this fraction more than it needs, so that most appends copy only their data.
 const SPARE_ROOM_DIVISOR: usize = 8;
@@ -32,14 +33,8 @@ pub struct Extension<'a> {
     new_room: Option<usize>,
 }
 
-impl Extension<'_> {
-    pub fn total_bytes(&self) -> usize {
-        self.record.value_bytes
-    }
-}
-
 impl Objects {
-    /// The whole of a set, if the key's record lies in the tier and has about the new one's length.
+    /// The whole of a store, if the key's record lies in the tier and has about the new one's length.
     #[inline]
     pub fn overwrite_in_tier(&mut self, tag: Tag, record: &NewRecord<'_>) -> bool {
         let Some((slot, entry)) = self.find_whole_in_tier(tag, record.key) else { return false };
@@ -50,6 +45,20 @@ impl Objects {
         }
         self.tier.write_record(entry.address(), record, record.stored_at);
         self.note_rewritten(tag, slot, entry, record);
+        true
+    }
+
+    /// The whole of a change of metadata, if the key's record lies in the hot ring.
+    pub fn set_meta_in_tier(&mut self, tag: Tag, key: &[u8], meta: Meta, now: UnixSeconds) -> bool {
+        let Some((slot, entry)) = self.find_whole_in_tier(tag, key) else { return false };
+        let (header, hits) = (self.tier.header(entry.address()), self.hits(entry));
+        if header.has(ItemHeader::ON_PROBATION) {
+            return false;
+        }
+        self.pools.policy(header.pool()).touch(tag.bits(), meta.expires_at);
+        self.tier.set_meta(entry.address(), meta, now);
+        let changed = self.give_up_flash_copy(tag, entry, header.event(), meta);
+        self.index.set(slot, changed.with_size(entry.size()).with_hits(hits));
         true
     }
 
@@ -98,27 +107,28 @@ impl Objects {
     /// Tells the flash log, the policy and the index that the entry's item now holds this record.
     #[inline]
     fn note_rewritten(&mut self, tag: Tag, slot: Slot, entry: Entry, record: &NewRecord<'_>) {
-        let item = entry.address();
-        let header = self.tier.header(item);
+        let header = self.tier.header(entry.address());
+        let (pool, event) = (header.pool(), header.event().overwritten(self.hits(entry)));
+        let changed = self.give_up_flash_copy(tag, entry, event, record.meta);
+        self.index.set(slot, changed.with_size(SizeCode::at_least(record.span())));
+        self.pools.policy(pool).store(tag.bits(), event, record.object_bytes(), record.meta.expires_at);
+        self.pools.count_store(pool, record.value_bytes);
+    }
+
+    /// Marks the entry's item as just written, and returns its new entry, which lacks a size and hits.
+    #[inline]
+    fn give_up_flash_copy(&mut self, tag: Tag, entry: Entry, event: Event, meta: Meta) -> Entry {
+        let (item, header) = (entry.address(), self.tier.header(entry.address()));
         if let Some(address) = header.copy() {
             self.flash.invalidate(FlashCopy { tag, entry, address }, BY_CLIENT);
         }
-        let event = header.event().overwritten(self.hits(entry));
-        self.pools.policy(header.pool()).store(
-            tag.bits(),
-            event,
-            record.object_bytes(),
-            record.meta.expires_at,
-        );
         let header =
             header.with_copy(None).with_new_hits(0).with_event(event).with(ItemHeader::EVICTED, false);
         self.tier.set_header(
             item,
             header.with(ItemHeader::RECENTLY_WRITTEN, true).with(ItemHeader::REFERENCED, true),
         );
-        let entry = Entry::BLANK.in_memory(item).with_size(SizeCode::at_least(record.span()));
-        self.index.set(slot, entry.with(Entry::EXPIRES, record.meta.expires_at != 0));
-        self.pools.count_store(header.pool(), record.value_bytes);
+        Entry::BLANK.in_memory(item).with(Entry::EXPIRES, meta.expires_at != 0)
     }
 }
 
@@ -182,10 +192,29 @@ mod tests {
     }
 
     #[test]
+    fn new_metadata_leaves_the_value_where_it_is_with_its_hits() {
+        let mut rig = Rig::new();
+        rig.store_next();
+        assert!(rig.read(0));
+        let reader = borrow(&mut rig, 0);
+        let place = reader.bytes().as_ptr();
+        let stale = Meta { flags: 1, expires_at: NOW + 2, cas: 3, stale: true, win_sent: true };
+        for meta in [stale, Meta::default()] {
+            assert!(rig.objects.set_meta_in_tier(tag(0), &[0; 8], meta, NOW));
+            let entry = rig.objects.entry(tag(0)).unwrap();
+            let record = rig.objects.tier.record(entry.address());
+            assert_eq!((record.meta(), record.value()), (meta, &VALUE[..]));
+            assert_eq!((rig.objects.hits(entry), entry.has(Entry::EXPIRES)), (1, meta.expires_at != 0));
+            assert_eq!(reader.bytes().as_ptr(), place);
+        }
+    }
+
+    #[test]
     fn another_key_with_the_same_tag_is_left_alone() {
         let mut rig = Rig::new();
         rig.store_next();
         let ends = Ends { before: &[], after: b"more" };
         assert!(rig.objects.plan_extension(tag(0), b"another", Meta::default(), ends, NOW).is_none());
+        assert!(!rig.objects.set_meta_in_tier(tag(0), b"another", Meta::default(), NOW));
     }
 }

@@ -18,7 +18,7 @@
 //! | `hits` | What a read does to an object's rank |
 //! | `tiering` | Records entering and leaving the memory tier |
 //! | `touch` | A new expiry for a value that stays where it is |
-//! | `in_place` | Sets, appends and prepends that leave a value in the tier |
+//! | `in_place` | Changes that leave a value where it lies in the tier |
 //! | `write` | Storing a value |
 //! | `reconfigure` | New pools, policies and memory while the shard runs |
 //! | `reclaim` | What becomes of the objects in a block that has to go |

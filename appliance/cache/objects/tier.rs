@@ -8,6 +8,7 @@ use std::io;
 use std::ops::Range;
 
 use crate::cache::bytes::{put_u64, u64_at};
+use crate::cache::command::Meta;
 use crate::cache::entry::{Address, HITS_MAX, Tag};
 use crate::cache::ids::PoolId;
 use crate::cache::layout::{Contents, Geometry, NewRecord, Record};
@@ -370,6 +371,12 @@ impl Tier {
         self.region.bytes_mut(after_at..after_at + after.len()).copy_from_slice(after);
         let head = NewRecord { value: before, ..*record };
         head.write(self.record_mut(address, record.value_at() + before.len()), record.stored_at);
+    }
+
+    pub fn set_meta(&mut self, address: Address, meta: Meta, now: u32) {
+        let header = self.record_mut(address, Record::HEADER_BYTES);
+        Record::set_meta(header, meta);
+        Record::set_accessed_at(header, now);
     }
 
     pub fn set_expiry(&mut self, address: Address, expires_at: u32) {

@@ -79,10 +79,6 @@ pub struct Writing {
 }
 
 impl Writing {
-    pub fn meta(&self) -> Meta {
-        self.meta
-    }
-
     pub fn total_bytes(&self) -> usize {
         self.total_bytes
     }

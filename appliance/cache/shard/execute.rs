@@ -1,8 +1,7 @@
 //! Where requests come in. Misses, and gets and sets of objects in the memory tier, end here.
 
 use super::Shard;
-use super::resolve::Attempt;
-use super::task::{Stall, Task};
+use super::task::{Attempt, Stall, Task};
 use crate::cache::command::{Command, Item, Meta, Notes, Status};
 use crate::cache::entry::{Entry, Tag};
 use crate::cache::layout::NewRecord;

@@ -13,11 +13,13 @@
 //! | File | Job |
 //! | --- | --- |
 //! | `lifecycle` | Start-up, flush_all, purges, a failed device, and the orderly stop |
-//! | `resolve` | Any request: find the object, decide, change, reply |
+//! | `change` | Carrying out a change that has been decided, and the reply |
+//! | `resolve` | Any request: find the object and decide |
 //! | `resume` | Moving waiting requests on |
 //! | `execute` | The way in, with the fastest paths |
 
 mod cas;
+mod change;
 mod execute;
 mod leases;
 mod lifecycle;

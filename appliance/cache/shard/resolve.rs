@@ -1,43 +1,17 @@
-//! Any request, from start to end: find the object, decide, make the change and reply.
+//! Any request, from start to end: find the object, decide, and see to the change or the reply.
 //!
 //! A request that cannot finish returns a [`Stall`], and the caller then holds back later requests for its key.
 
-use std::borrow::Cow;
-
 use super::Shard;
-use super::task::{Answer, Extent, Found, Loaded, PendingWrite, Stall, Task};
+use super::task::{Answer, Attempt, Decided, Extent, Found, Loaded, Stall, Task};
 use crate::cache::command::{
-    Change, Command, Context, Decision, Item, Meta, Needs, NewValue, Status, UnixSeconds, decide,
+    Change, Command, Context, Decision, Item, Meta, Needs, Status, UnixSeconds, decide,
 };
 use crate::cache::entry::{Entry, Role, Tag};
-use crate::cache::ids::PoolId;
-use crate::cache::layout::NewRecord;
-use crate::cache::objects::{Arrival, Demand, Ends, Progress};
+use crate::cache::objects::Demand;
 use crate::cache::request::{Action, Now, Reply, Source};
 use crate::cache::stats::EvictionReason;
 use crate::cache::value::{LENT_BYTES_MIN, Value};
-
-/// One attempt at a request.
-pub struct Attempt<'a> {
-    pub task: Task<'a>,
-    pub now: Now,
-    pub reply: &'a mut dyn FnMut(Reply<'_>),
-}
-
-/// A command that has been decided.
-#[derive(Clone, Copy)]
-struct Decided {
-    command: Command,
-    change: Change,
-    answer: Answer,
-    pool: PoolId,
-}
-
-impl Decided {
-    fn shows_value(&self) -> bool {
-        self.command.needs() == Needs::Value && self.answer.status == Status::Ok
-    }
-}
 
 impl Shard {
     /// Changes wait when too many are not yet durable, or no CAS value is reserved.
@@ -211,7 +185,7 @@ impl Shard {
         let lease = if wants_lease { self.leases.take(tag, key) } else { None };
         let source = found.as_ref().map_or(Source::Nowhere, |found| found.source);
         let mut decided =
-            Decided { command, change, answer: Answer { status, item, notes, source, lease, fenced }, pool };
+            Decided { command, answer: Answer { status, item, notes, source, lease, fenced }, pool };
         let value = match (change, found) {
             (Change::Meta(meta), Some(found))
                 if found.item.meta == (Meta { expires_at: found.item.meta.expires_at, ..meta })
@@ -220,114 +194,28 @@ impl Shard {
                 self.promote(tag, &found, command, now);
                 self.objects.set_expiry(tag, pool, meta.expires_at);
                 decided.answer.item = Some(Item { meta, ..found.item });
-                decided.shows_value().then_some(found.value)
+                found.value
             }
-            (Change::Meta(_) | Change::Write(..), found) => {
-                return self.start_change(attempt, decided, found);
+            (Change::Meta(meta), Some(found)) => return self.change_meta(attempt, decided, meta, found),
+            (Change::Write(meta, new), found) => {
+                return self.change_value(attempt, decided, (meta, new), found);
             }
             (Change::Remove, _) => {
                 self.objects.delete(tag, pool);
-                None
+                Value::default()
             }
-            (Change::None, None) => None,
+            (Change::None | Change::Meta(_), None) => Value::default(),
             (Change::None, Some(found)) => {
                 self.promote(tag, &found, command, now);
-                decided.shows_value().then_some(found.value)
+                found.value
             }
         };
-        (attempt.reply)(self.reply(tag, decided.answer, value.unwrap_or_default()));
-        Ok(())
+        self.finish(attempt, decided, value)
     }
 
     fn promote(&mut self, tag: Tag, found: &Found<'_>, command: Command, now: UnixSeconds) {
         if let Some(head) = found.head.filter(|_| found.source == Source::Flash && command.is_access()) {
             self.objects.promote(tag, head, found.demand, now);
         }
-    }
-
-    fn start_change(
-        &mut self,
-        attempt: &mut Attempt<'_>,
-        decided: Decided,
-        found: Option<Found<'_>>,
-    ) -> Result<(), Stall> {
-        let (task, now, Decided { change, mut answer, pool, .. }) = (attempt.task, attempt.now.unix, decided);
-        let (head, existed) = (found.as_ref().and_then(|found| found.head), found.is_some());
-        let old_value = found.map(|found| found.value).unwrap_or_default();
-        let before =
-            answer.item.filter(|_| head.is_some()).unwrap_or(Item { accessed_at: now, ..Item::default() });
-        let (mut writing, value, shown) = match (change, head) {
-            (Change::Meta(meta), Some(head)) => {
-                let writing = self.objects.begin_metadata_write(task.tag, pool, meta, head);
-                match head.value() {
-                    [] => (writing, Some(old_value.into_whole()), None),
-                    first => {
-                        (writing, Some(first.into()), decided.shows_value().then(|| old_value.into_whole()))
-                    }
-                }
-            }
-            (Change::Write(meta, new), _) => {
-                let value = match new {
-                    NewValue::Data => None,
-                    NewValue::Append | NewValue::Prepend => {
-                        let ends = match new {
-                            NewValue::Append => Ends { before: &[], after: task.data },
-                            _ => Ends { before: task.data, after: &[] },
-                        };
-                        if let Some(extension) =
-                            self.objects.plan_extension(task.tag, task.key, meta, ends, now)
-                        {
-                            // While it is borrowed, a change of the old value's bytes would copy them.
-                            drop(old_value);
-                            answer.item = Some(Item { meta, size: extension.total_bytes(), ..before });
-                            self.objects.extend_in_tier(extension);
-                            (attempt.reply)(self.reply(task.tag, answer, Value::default()));
-                            return Ok(());
-                        }
-                        Some(old_value.extended(ends.before, ends.after))
-                    }
-                    NewValue::Number(number) => Some(itoa::Buffer::new().format(number).as_bytes().to_vec()),
-                };
-                let arrival = match task.action {
-                    Action::Fill { prefetched: true, .. } => Arrival::Prefetched,
-                    Action::Fill { .. } => Arrival::Fetched,
-                    _ if existed => Arrival::Replacing,
-                    _ => Arrival::New,
-                };
-                let value_bytes = value.as_ref().map_or(task.data_bytes, Vec::len);
-                let whole = NewRecord::new(task.key, meta, now, &[], value_bytes);
-                (self.objects.begin_write(task.tag, pool, &whole, arrival), value.map(Cow::Owned), None)
-            }
-            _ => {
-                debug_assert!(false, "only a command that has seen the record changes its metadata");
-                (attempt.reply)(self.reply(task.tag, answer, Value::default()));
-                return Ok(());
-            }
-        };
-        answer.item = Some(Item { meta: writing.meta(), size: writing.total_bytes(), ..before });
-        let progress = self.objects.write(task.key, value.as_deref().unwrap_or(task.data), &mut writing, now);
-        let shown = match shown {
-            _ if !decided.shows_value() => Cow::Borrowed(&[][..]),
-            Some(old) => old,
-            None => Cow::Borrowed(value.as_deref().unwrap_or(task.data)),
-        };
-        if progress == Progress::Done {
-            (attempt.reply)(self.reply(task.tag, answer.after(&writing), shown.into()));
-            return Ok(());
-        }
-        let (shown, value) = (shown.into_owned(), value.map(Cow::into_owned));
-        Err(Stall::Write(Box::new(PendingWrite { writing, value, answer, shown }), progress))
-    }
-
-    pub(super) fn reply<'a>(&mut self, tag: Tag, answer: Answer, value: Value<'a>) -> Reply<'a> {
-        let Answer { status, item, notes, source, lease, fenced } = answer;
-        let durability = self.objects.durability_mut();
-        let fence = match status {
-            _ if fenced => durability.fence_for_change(tag),
-            Status::NotFound => durability.fence_for_miss(tag),
-            _ => durability.fence_for_read(tag),
-        };
-        let value = if status == Status::TooLarge { Value::default() } else { value };
-        Reply { status, item, value, notes, source, lease, fence }
     }
 }

@@ -1,8 +1,7 @@
 //! Moves waiting requests on, as their reads come back and room comes free.
 
 use super::load::Assembly;
-use super::resolve::Attempt;
-use super::task::{Extent, Loaded, Stall};
+use super::task::{Attempt, Extent, Loaded, Stall};
 use super::waiting::{RequestId, Stage, Wait};
 use super::{Replies, Shard};
 use crate::cache::command::Needs;

@@ -1,10 +1,11 @@
 //! A request on its way through the shard: what it has found, and what it waits for.
 
-use crate::cache::command::{Command, Item, Needs, Notes, Status};
+use crate::cache::command::{Command, Item, Meta, Needs, Notes, Status, UnixSeconds};
 use crate::cache::entry::{Entry, Tag};
+use crate::cache::ids::PoolId;
 use crate::cache::layout::Record;
 use crate::cache::objects::{Demand, Progress, Writing};
-use crate::cache::request::{Action, Lease, Source};
+use crate::cache::request::{Action, Lease, Now, Reply, Source};
 use crate::cache::value::Value;
 
 #[derive(Clone, Copy)]
@@ -35,6 +36,27 @@ impl Task<'_> {
 
     pub fn needs_value(&self) -> bool {
         matches!(self.needs(), Needs::Value | Needs::Rewrite)
+    }
+}
+
+/// One attempt at a request.
+pub struct Attempt<'a> {
+    pub task: Task<'a>,
+    pub now: Now,
+    pub reply: &'a mut dyn FnMut(Reply<'_>),
+}
+
+/// A command that has been decided.
+#[derive(Clone, Copy)]
+pub struct Decided {
+    pub command: Command,
+    pub answer: Answer,
+    pub pool: PoolId,
+}
+
+impl Decided {
+    pub fn shows_value(&self) -> bool {
+        self.command.needs() == Needs::Value && self.answer.status == Status::Ok
     }
 }
 
@@ -96,6 +118,13 @@ impl Answer {
             lease: None,
             fenced: false,
         }
+    }
+
+    /// The answer to a change that leaves this object. `found` is the one before.
+    pub fn leaving(self, meta: Meta, size: usize, found: Option<&Found<'_>>, now: UnixSeconds) -> Self {
+        let seen = self.item.filter(|_| found.is_some_and(|found| found.head.is_some()));
+        let before = seen.unwrap_or(Item { accessed_at: now, ..Item::default() });
+        Self { item: Some(Item { meta, size, ..before }), ..self }
     }
 
     /// The answer to a change, once its write has ended.
