@@ -82,6 +82,10 @@ plant "a change is acknowledged before the purge that hid its object is durable"
     'Cow::Borrowed(keys))).min(if BUG { Sequence::default() } else { Sequence::MAX });'
 plant "a scan forgets an object that moved while it was read" \
     cache/shard/scan/walk.rs 'return self.again.push(visit);' 'return if !BUG { self.again.push(visit) };'
+plant "new metadata in memory leaves the flash copy alive" \
+    cache/objects/in_place.rs 'meta, now);' 'meta, now); if BUG { return true; }'
+plant "a prepend in place writes over the start of the old value" \
+    cache/objects/tier.rs 'if old_at != old.start' 'if !BUG && old_at != old.start'
 
 # With no bug switched on it has to pass, or a failure would show nothing.
 output=$(simulate none 0..100) || { echo "$output" >&2; exit 1; }
