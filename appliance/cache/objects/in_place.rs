@@ -1,4 +1,4 @@
-//! Changes a value that lies whole in the tier, and leaves it there: a new value of about the same length, new
+//! Changes a value that lies whole in the tier's hot ring, and leaves it there: a new value of about the same length, new
 //! metadata, an append or a prepend.
 
 use super::Objects;
@@ -34,10 +34,10 @@ pub struct Extension<'a> {
 }
 
 impl Objects {
-    /// The whole of a store, if the key's record lies in the tier and has about the new one's length.
+    /// The whole of a store, if the key's record lies in the hot ring and has about the new one's length.
     #[inline]
     pub fn overwrite_in_tier(&mut self, tag: Tag, record: &NewRecord<'_>) -> bool {
-        let Some((slot, entry)) = self.find_whole_in_tier(tag, record.key) else { return false };
+        let Some((slot, entry)) = self.find_changeable(tag, record.key) else { return false };
         let record = &NewRecord { last_purge: self.purges().number_for(record.key), ..*record };
         let room = self.tier.header(entry.address()).room();
         if !(room * 3 / 4..=room).contains(&record.span()) {
@@ -50,11 +50,8 @@ impl Objects {
 
     /// The whole of a change of metadata, if the key's record lies in the hot ring.
     pub fn set_meta_in_tier(&mut self, tag: Tag, key: &[u8], meta: Meta, now: UnixSeconds) -> bool {
-        let Some((slot, entry)) = self.find_whole_in_tier(tag, key) else { return false };
+        let Some((slot, entry)) = self.find_changeable(tag, key) else { return false };
         let (header, hits) = (self.tier.header(entry.address()), self.hits(entry));
-        if header.has(ItemHeader::ON_PROBATION) {
-            return false;
-        }
         self.pools.policy(header.pool()).touch(tag.bits(), meta.expires_at);
         self.tier.set_meta(entry.address(), meta, now);
         let changed = self.give_up_flash_copy(tag, entry, header.event(), meta);
@@ -71,15 +68,14 @@ impl Objects {
         ends: Ends<'a>,
         now: UnixSeconds,
     ) -> Option<Extension<'a>> {
-        let (slot, entry) = self.find_whole_in_tier(tag, key).filter(|_| self.contents == Contents::Full)?;
+        let (slot, entry) = self.find_changeable(tag, key).filter(|_| self.contents == Contents::Full)?;
         let (header, old) = (self.tier.header(entry.address()), self.tier.record(entry.address()));
         let value_bytes = ends.before.len() + old.value().len() + ends.after.len();
         let last_purge = self.purges().number_for(key);
         let record = NewRecord { last_purge, ..NewRecord::new(key, meta, now, &[], value_bytes) };
         let (span, span_max) = (record.span(), self.flash.geometry().record_bytes_max());
-        // A second write ends a value's probation.
-        let moves = span > header.room() || header.has(ItemHeader::ON_PROBATION);
-        let room = ((span + span / SPARE_ROOM_DIVISOR) & !7).min(span_max).max(header.room());
+        let moves = span > header.room();
+        let room = ((span + span / SPARE_ROOM_DIVISOR) & !7).min(span_max);
         let is_possible =
             span <= span_max && (!moves || self.tier.fits(Ring::Hot, room) && !self.lacks_room_to_renew());
         is_possible.then_some(Extension { tag, slot, entry, record, ends, new_room: moves.then_some(room) })
@@ -95,13 +91,15 @@ impl Objects {
         self.note_rewritten(tag, slot, entry, &record);
     }
 
+    /// Probation renews nothing, so a record that was changed in place there could leave right after its write.
     #[inline]
-    fn find_whole_in_tier(&self, tag: Tag, key: &[u8]) -> Option<(Slot, Entry)> {
-        self.index.find(tag).filter(|(_, entry)| {
-            entry.is_simple_in_memory()
-                && self.tier.record(entry.address()).key() == key
-                && self.tier.header(entry.address()).pool() == self.pools.of_key(key)
-        })
+    fn find_changeable(&self, tag: Tag, key: &[u8]) -> Option<(Slot, Entry)> {
+        let (slot, entry) = self.index.find(tag).filter(|(_, entry)| entry.is_simple_in_memory())?;
+        let header = self.tier.header(entry.address());
+        (!header.has(ItemHeader::ON_PROBATION)
+            && self.tier.record(entry.address()).key() == key
+            && header.pool() == self.pools.of_key(key))
+        .then_some((slot, entry))
     }
 
     /// Tells the flash log, the policy and the index that the entry's item now holds this record.
@@ -176,7 +174,7 @@ mod tests {
     }
 
     #[test]
-    fn short_appends_seldom_move_a_value_and_never_copy_it_for_a_reader() {
+    fn short_appends_seldom_move_a_value_and_do_not_touch_its_bytes() {
         let (mut rig, mut places) = (Rig::new(), Vec::new());
         rig.store_next();
         for cas in 1..=400 {

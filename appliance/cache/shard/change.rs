@@ -30,7 +30,11 @@ impl Shard {
         }
         let writing = self.objects.begin_metadata_write(task.tag, decided.pool, meta, head);
         let (value, shown) = match head.value() {
-            [] => (found.value.into_whole(), None),
+            [] if head.chunk().is_none() => (found.value.into_whole(), None),
+            [] => {
+                let whole = found.value.into_whole();
+                (whole.get(..head.value_bytes()).unwrap_or_default().to_vec().into(), Some(whole))
+            }
             first => (first.into(), decided.shows_value().then(|| found.value.into_whole())),
         };
         self.start_writing(attempt, decided, writing, Some(value), shown)

@@ -1,6 +1,8 @@
 //! What stays and what goes when flash or memory is short.
 
 use super::*;
+use crate::cache::WriteBudget;
+use crate::cache::command::{Arithmetic, Invalidate, Store, StoreMode};
 
 #[test]
 fn an_index_that_loses_its_memory_keeps_the_objects_that_were_read_and_can_grow_again() {
@@ -126,4 +128,29 @@ fn a_value_that_cannot_be_held_is_refused_and_the_old_one_goes() {
     assert_eq!(bench.run(1999, SET, &vec![1; 900 << 10]).status, Status::TooLarge);
     assert_eq!(bench.run(0, SET, &vec![1; 400 << 10]).status, Status::Ok);
     assert_eq!([0, 1999].map(|key| bench.run(key, GET, &[]).status), [Status::Ok, Status::NotFound]);
+}
+
+#[test]
+fn an_object_that_began_on_probation_stays_for_as_long_as_it_is_being_changed() {
+    let store = |mode| Action::Client(Command::Store(Store::new(mode, 0, 0)));
+    let changes = [
+        SET,
+        store(StoreMode::Replace),
+        store(StoreMode::Append),
+        Action::Client(Command::Arithmetic(Arithmetic::default())),
+        Action::Client(Command::Invalidate(Invalidate { stale: true, ..Invalidate::default() })),
+    ];
+    for change in changes {
+        let mut bench = Bench::new();
+        bench.boot.settings.cache.write_budget = Some(WriteBudget::BytesPerSecond(1));
+        bench.restart().unwrap();
+        bench.fill(1..500);
+        assert!(bench.rig().stats().evictions.write_budget > 0);
+        bench.run(0, SET, b"1");
+        for key in 500..1000 {
+            bench.fill(key..key + 1);
+            assert_eq!(bench.present(0..1), [0], "{change:?}, after key {key}");
+            assert_eq!(bench.run(0, change, b"1").status, Status::Ok);
+        }
+    }
 }
