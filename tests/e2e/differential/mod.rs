@@ -79,14 +79,12 @@ fn replies_agree_for_objects_recovered_from_flash() {
 #[test]
 fn replies_agree_for_objects_pushed_out_to_flash() {
     let push_out = |server: Server, _| {
-        // The filler is read while it is fresh, so that it takes the memory tier as well as the block buffers.
+        // The filler's first write takes the block buffers, and its second the memory tier, several times over.
         let mut client = server.binary();
         for part in 0..32 {
             let prefix = format!("filler:{part}:");
-            client.fill(&prefix, 512, 4 << 10);
-            for _ in 0..2 {
-                assert_eq!(client.count_filled(&prefix, 512, 4 << 10), 512);
-            }
+            (0..2).for_each(|_| client.fill(&prefix, 512, 4 << 10));
+            assert_eq!(client.count_filled(&prefix, 512, 4 << 10), 512);
         }
         server
     };
