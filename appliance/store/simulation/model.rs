@@ -40,7 +40,7 @@ pub struct Key {
     pub is_settled: bool,
     /// Its last change was a purge, for which reads do not wait.
     is_purged: bool,
-    /// Its last write was under way at a flush or a purge, which may have cancelled it.
+    /// A flush or a purge may or may not have taken its last write, as when that was under way.
     is_in_doubt: bool,
     /// Present while a listing runs.
     pub watch: Option<Watch>,
@@ -93,6 +93,10 @@ impl Key {
     pub fn purge(&mut self, fence: WorkerFence) {
         self.flush(fence);
         self.is_purged = true;
+    }
+
+    pub fn doubt(&mut self) {
+        self.is_in_doubt = true;
     }
 
     pub fn start_watching(&mut self) {

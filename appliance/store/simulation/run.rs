@@ -99,6 +99,8 @@ struct World {
     lost_to_stalls: u64,
     /// A delayed flush that was acknowledged.
     flush_at: Option<u32>,
+    /// One that an immediate flush has replaced. It still holds if a crash comes before that is acknowledged.
+    replaced_flush_at: Option<u32>,
     coverage: Coverage,
 }
 
@@ -141,6 +143,7 @@ pub fn simulate(seed: u64) -> Coverage {
         excused: 0,
         lost_to_stalls: 0,
         flush_at: None,
+        replaced_flush_at: None,
         coverage: Coverage::default(),
     };
     let mut kept = Kept::Anything;
@@ -264,7 +267,8 @@ impl Run<'_> {
         let at = (delay_seconds > 0).then_some(now.unix + delay_seconds);
         let fences: Vec<Fence> =
             self.rig.engines.iter_mut().map(|engine| engine.flush_all(at, now)).collect();
-        self.world.flush_at = at;
+        let replaced = std::mem::replace(&mut self.world.flush_at, at).or(self.world.replaced_flush_at);
+        self.world.replaced_flush_at = replaced.filter(|_| at.is_none());
         match at {
             Some(_) => self.wait_for(|run| {
                 run.rig.engines.iter().zip(&fences).all(|(engine, &fence)| engine.passed() >= fence)
@@ -290,7 +294,7 @@ impl Run<'_> {
             key.current.take_if(|_| kept == Kept::Anything || kept == Kept::Settled && !key.is_settled);
         }
         // Long steps of the clock can make the device seem stalled, and a miss then tells nothing.
-        let mut withheld = None;
+        let (mut withheld, began_at) = (None, self.world.clock.now().unix);
         while withheld.replace(self.world.model.withheld) != Some(self.world.model.withheld) {
             self.wait_until_no_device_is_stalled();
             self.get_every_key(true);
@@ -304,6 +308,9 @@ impl Run<'_> {
             Kept::All => {}
         }
         self.world.model.keys.iter_mut().for_each(|key| key.is_settled = false);
+        if self.world.replaced_flush_at.is_some_and(|at| began_at < at && at <= self.world.clock.now().unix) {
+            self.world.model.keys.iter_mut().for_each(Key::doubt);
+        }
         // A delayed flush may or may not have outlived the last run. This one settles it.
         self.flush(1_000_000);
     }

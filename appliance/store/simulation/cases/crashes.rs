@@ -141,3 +141,21 @@ fn what_a_step_forwards_has_expired_stays_so_if_the_step_is_undone_after_a_crash
     bench.restart().unwrap();
     assert_eq!(bench.present(0..3), [2]);
 }
+
+#[test]
+fn a_delayed_flush_holds_if_a_power_cut_loses_the_flush_that_was_to_replace_it() {
+    let mut bench = Bench::new();
+    bench.fill(0..20);
+    bench.idle(60);
+    let now = bench.clock.now();
+    bench.rig().engines[0].flush_all(Some(now.unix + 30), now);
+    bench.idle(1);
+    let now = bench.clock.now();
+    let unacknowledged = bench.rig().engines[0].flush_all(None, now);
+    assert!(bench.rig().engines[0].passed() < unacknowledged);
+    bench.crash();
+    bench.start().unwrap();
+    assert_eq!(bench.present(0..20).len(), 20);
+    bench.idle(30);
+    assert_eq!(bench.present(0..20).len(), 0);
+}
