@@ -77,7 +77,7 @@ impl<'a> Value<'a> {
     }
 
     /// With more bytes at either end. One that is owned grows where it lies, so that it is not held twice.
-    pub fn extended(self, before: &[u8], after: &[u8]) -> Vec<u8> {
+    pub fn extended(self, Ends { before, after }: Ends<'_>) -> Vec<u8> {
         if let Self::Whole(Cow::Owned(mut value)) = self {
             value.reserve_exact(before.len() + after.len());
             value.splice(..0, before.iter().copied());
@@ -101,6 +101,13 @@ impl<'a> Value<'a> {
             }
         }
     }
+}
+
+/// The bytes that a value gains at either end.
+#[derive(Clone, Copy)]
+pub struct Ends<'a> {
+    pub before: &'a [u8],
+    pub after: &'a [u8],
 }
 
 impl Default for Value<'_> {

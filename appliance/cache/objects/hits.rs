@@ -1,7 +1,7 @@
 //! What a read does to an object: it is counted, and the object ranks higher.
 
 use super::Objects;
-use super::tier::ItemHeader;
+use super::item_header::ItemHeader;
 use crate::cache::command::{Item, UnixSeconds};
 use crate::cache::entry::{Entry, HITS_MAX, Role, Tag};
 use crate::cache::flash::FlashCopy;

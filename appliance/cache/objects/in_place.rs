@@ -3,23 +3,18 @@
 
 use super::Objects;
 use super::index::Slot;
+use super::item_header::ItemHeader;
 use super::remove::BY_CLIENT;
-use super::tier::{ItemHeader, Ring};
+use super::tier::Ring;
 use crate::cache::command::{Meta, UnixSeconds};
 use crate::cache::entry::{Entry, SizeCode, Tag};
 use crate::cache::flash::FlashCopy;
 use crate::cache::layout::{Contents, NewRecord};
+use crate::cache::value::Ends;
 use crate::policy::Event;
 
 /// A value that outgrows its room gets this fraction more than it needs, so that most appends copy only their data.
 const SPARE_ROOM_DIVISOR: usize = 8;
-
-/// The bytes that a value gains at either end.
-#[derive(Clone, Copy)]
-pub struct Ends<'a> {
-    pub before: &'a [u8],
-    pub after: &'a [u8],
-}
 
 /// An append or prepend that the tier can take at once. It holds until the objects next change.
 pub struct Extension<'a> {
@@ -37,10 +32,10 @@ impl Objects {
     /// The whole of a store, if the key's record lies in the hot ring and has about the new one's length.
     #[inline]
     pub fn overwrite_in_tier(&mut self, tag: Tag, record: &NewRecord<'_>) -> bool {
-        let Some((slot, entry)) = self.find_changeable(tag, record.key) else { return false };
+        let Some((slot, entry)) = self.find_in_hot_ring(tag) else { return false };
         let record = &NewRecord { last_purge: self.purges().number_for(record.key), ..*record };
         let room = self.tier.header(entry.address()).room();
-        if !(room * 3 / 4..=room).contains(&record.span()) {
+        if !(room * 3 / 4..=room).contains(&record.span()) || !self.is_item_of(record.key, entry) {
             return false;
         }
         self.tier.write_record(entry.address(), record, record.stored_at);
@@ -59,20 +54,18 @@ impl Objects {
         true
     }
 
-    /// `None` if the longer value has to be written as any other is.
+    /// `longer` is the new record, without the bytes of its value. `None` if it has to be written as any other is.
     pub fn plan_extension<'a>(
         &self,
         tag: Tag,
-        key: &'a [u8],
-        meta: Meta,
+        longer: &NewRecord<'a>,
         ends: Ends<'a>,
-        now: UnixSeconds,
     ) -> Option<Extension<'a>> {
-        let (slot, entry) = self.find_changeable(tag, key).filter(|_| self.contents == Contents::Full)?;
+        let (slot, entry) =
+            self.find_changeable(tag, longer.key).filter(|_| self.contents == Contents::Full)?;
         let (header, old) = (self.tier.header(entry.address()), self.tier.record(entry.address()));
-        let value_bytes = ends.before.len() + old.value().len() + ends.after.len();
-        let last_purge = self.purges().number_for(key);
-        let record = NewRecord { last_purge, ..NewRecord::new(key, meta, now, &[], value_bytes) };
+        debug_assert_eq!(longer.value_bytes, ends.before.len() + old.value().len() + ends.after.len());
+        let record = NewRecord { last_purge: self.purges().number_for(longer.key), ..*longer };
         let (span, span_max) = (record.span(), self.flash.geometry().record_bytes_max());
         let moves = span > header.room();
         let room = ((span + span / SPARE_ROOM_DIVISOR) & !7).min(span_max);
@@ -87,19 +80,27 @@ impl Objects {
             let moved = self.tier.enlarge(entry.address(), room).expect("the plan has found that it fits");
             entry = entry.in_memory(moved);
         }
-        self.tier.extend_record(entry.address(), &record, ends.before, ends.after);
+        self.tier.extend_record(entry.address(), &record, ends);
         self.note_rewritten(tag, slot, entry, &record);
+    }
+
+    fn find_changeable(&self, tag: Tag, key: &[u8]) -> Option<(Slot, Entry)> {
+        self.find_in_hot_ring(tag).filter(|&(_, entry)| self.is_item_of(key, entry))
     }
 
     /// Probation renews nothing, so a record that was changed in place there could leave right after its write.
     #[inline]
-    fn find_changeable(&self, tag: Tag, key: &[u8]) -> Option<(Slot, Entry)> {
-        let (slot, entry) = self.index.find(tag).filter(|(_, entry)| entry.is_simple_in_memory())?;
-        let header = self.tier.header(entry.address());
-        (!header.has(ItemHeader::ON_PROBATION)
-            && self.tier.record(entry.address()).key() == key
-            && header.pool() == self.pools.of_key(key))
-        .then_some((slot, entry))
+    fn find_in_hot_ring(&self, tag: Tag) -> Option<(Slot, Entry)> {
+        self.index.find(tag).filter(|(_, entry)| {
+            entry.is_simple_in_memory() && !self.tier.header(entry.address()).has(ItemHeader::ON_PROBATION)
+        })
+    }
+
+    /// Whether the entry's item has this key, and is in the pool that the key now belongs to.
+    #[inline]
+    fn is_item_of(&self, key: &[u8], entry: Entry) -> bool {
+        self.tier.record(entry.address()).key() == key
+            && self.tier.header(entry.address()).pool() == self.pools.of_key(key)
     }
 
     /// Tells the flash log, the policy and the index that the entry's item now holds this record.
@@ -138,7 +139,10 @@ mod tests {
 
     fn extend(rig: &mut Rig, key: u64, cas: u64, ends: Ends<'_>) -> bool {
         let (name, meta) = (key.to_le_bytes(), Meta { cas, ..Meta::default() });
-        let extension = rig.objects.plan_extension(tag(key), &name, meta, ends, NOW);
+        let old = rig.objects.tier.record(rig.objects.entry(tag(key)).unwrap().address());
+        let value_bytes = ends.before.len() + old.value().len() + ends.after.len();
+        let longer = NewRecord::new(&name, meta, NOW, &[], value_bytes);
+        let extension = rig.objects.plan_extension(tag(key), &longer, ends);
         extension.map(|extension| rig.objects.extend_in_tier(extension)).is_some()
     }
 
@@ -212,7 +216,10 @@ mod tests {
         let mut rig = Rig::new();
         rig.store_next();
         let ends = Ends { before: &[], after: b"more" };
-        assert!(rig.objects.plan_extension(tag(0), b"another", Meta::default(), ends, NOW).is_none());
+        let record = NewRecord::new(b"another!", Meta::default(), NOW, &VALUE, VALUE.len());
+        let longer = NewRecord { value: &[], value_bytes: VALUE.len() + 4, ..record };
+        assert!(rig.objects.plan_extension(tag(0), &longer, ends).is_none());
+        assert!(!rig.objects.overwrite_in_tier(tag(0), &record));
         assert!(!rig.objects.set_meta_in_tier(tag(0), b"another", Meta::default(), NOW));
     }
 }

@@ -4,8 +4,9 @@ use std::io;
 
 use super::balance::MemoryBalance;
 use super::index::Index;
+use super::item_header::ItemHeader;
 use super::pools::Pools;
-use super::tier::{ItemHeader, Tier};
+use super::tier::Tier;
 use super::{Objects, WriteBack};
 use crate::cache::command::UnixSeconds;
 use crate::cache::entry::{Entry, SizeCode, Tag};

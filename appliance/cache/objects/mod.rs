@@ -28,6 +28,7 @@ mod balance;
 mod hits;
 mod in_place;
 mod index;
+mod item_header;
 mod lifecycle;
 mod pools;
 mod purge;
@@ -45,7 +46,6 @@ mod write;
 
 use self::balance::{Bookkeeping, MemoryBalance};
 pub use self::hits::Demand;
-pub use self::in_place::Ends;
 use self::index::Index;
 pub use self::index::IndexHint;
 use self::pools::Pools;

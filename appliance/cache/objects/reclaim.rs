@@ -2,8 +2,8 @@
 
 use arrayvec::ArrayVec;
 
+use super::item_header::ItemHeader;
 use super::remove::FOR_ROOM;
-use super::tier::ItemHeader;
 use super::{Objects, RECORD_COST_MIN, STEP_BYTES};
 use crate::cache::entry::{Address, Entry, Tag};
 use crate::cache::flash::{Evicted, FlashCopy, Mode, ReclaimStart, Reclaimed, Setback, Shortage};

@@ -7,128 +7,20 @@ use std::collections::VecDeque;
 use std::io;
 use std::ops::Range;
 
-use crate::cache::bytes::{put_u64, u64_at};
+use super::item_header::ItemHeader;
 use crate::cache::command::Meta;
-use crate::cache::entry::{Address, HITS_MAX, Tag};
-use crate::cache::ids::PoolId;
+use crate::cache::entry::Address;
 use crate::cache::layout::{Contents, Geometry, NewRecord, Record};
 use crate::cache::lending::{LendingRegion, Loan};
 use crate::cache::region::Region;
-use crate::policy::{Event, Placement};
+use crate::cache::value::Ends;
 
-const ITEM_HEADER_BYTES: usize = 16;
 const SEGMENTS_MIN: usize = 4;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Ring {
     Hot,
     Probation,
-}
-
-#[derive(Clone, Copy)]
-pub struct ItemFlag(u64);
-
-/// What the tier knows of one record: tag, flags, new hits and pool; then flash copy and room.
-#[derive(Clone, Copy)]
-pub struct ItemHeader(u64, u64);
-
-const EVENT_SHIFT: u32 = 54;
-const HITS_SHIFT: u32 = 58;
-const POOL_SHIFT: u32 = 60;
-
-impl ItemHeader {
-    const LIVE: ItemFlag = ItemFlag(1 << 48);
-    const HAS_COPY: ItemFlag = ItemFlag(1 << 49);
-    /// It has lost its flash copy for lack of room there, and needs a hit to earn another.
-    pub const EVICTED: ItemFlag = ItemFlag(1 << 50);
-    /// Used since it was last at the head of its ring.
-    pub const REFERENCED: ItemFlag = ItemFlag(1 << 51);
-    /// Written since the last sweep.
-    pub const RECENTLY_WRITTEN: ItemFlag = ItemFlag(1 << 52);
-    pub const ON_PROBATION: ItemFlag = ItemFlag(1 << 53);
-
-    /// `room` is the bytes for the record, a multiple of 8.
-    pub fn new(tag: Tag, pool: PoolId, room: usize) -> Self {
-        Self(tag.bits() | Self::LIVE.0 | pool.bits() << POOL_SHIFT, (room as u64 / 8) << Address::BITS)
-    }
-
-    pub fn tag(self) -> Tag {
-        Tag::new(self.0)
-    }
-
-    #[inline]
-    pub fn pool(self) -> PoolId {
-        PoolId::from_bits(self.0 >> POOL_SHIFT)
-    }
-
-    pub fn with_pool(self, pool: PoolId) -> Self {
-        Self(self.0 & !(u64::MAX << POOL_SHIFT) | pool.bits() << POOL_SHIFT, self.1)
-    }
-
-    #[inline]
-    pub fn room(self) -> usize {
-        (self.1 >> Address::BITS) as usize * 8
-    }
-
-    fn with_room(self, room: usize) -> Self {
-        Self(self.0, self.1 & ((1 << Address::BITS) - 1) | (room as u64 / 8) << Address::BITS)
-    }
-
-    #[inline]
-    pub fn has(self, flag: ItemFlag) -> bool {
-        self.0 & flag.0 != 0
-    }
-
-    #[inline]
-    pub fn with(self, flag: ItemFlag, on: bool) -> Self {
-        Self(if on { self.0 | flag.0 } else { self.0 & !flag.0 }, self.1)
-    }
-
-    /// Hits that the flash queue has not been told of.
-    #[inline]
-    pub fn new_hits(self) -> u8 {
-        (self.0 >> HITS_SHIFT) as u8 & HITS_MAX
-    }
-
-    #[inline]
-    pub fn with_new_hits(self, hits: u8) -> Self {
-        let mask = u64::from(HITS_MAX) << HITS_SHIFT;
-        Self(self.0 & !mask | u64::from(hits.min(HITS_MAX)) << HITS_SHIFT, self.1)
-    }
-
-    /// What admission made of it.
-    pub fn placement(self) -> Placement {
-        if self.has(Self::ON_PROBATION) { Placement::Probation } else { Placement::Flash }
-    }
-
-    /// How the value came to be stored, as far as is known.
-    #[inline]
-    pub fn event(self) -> Event {
-        Event::ALL[(self.0 >> EVENT_SHIFT) as usize & 7]
-    }
-
-    #[inline]
-    pub fn with_event(self, event: Event) -> Self {
-        debug_assert!(!event.is_read());
-        Self(self.0 & !(7 << EVENT_SHIFT) | (event as u64) << EVENT_SHIFT, self.1)
-    }
-
-    /// Where the same record lies in a block.
-    #[inline]
-    pub fn copy(self) -> Option<Address> {
-        self.has(Self::HAS_COPY).then_some(Address(self.1 & ((1 << Address::BITS) - 1)))
-    }
-
-    #[inline]
-    pub fn with_copy(self, copy: Option<Address>) -> Self {
-        let address = copy.map_or(0, |address| address.0);
-        Self(self.0, self.1 >> Address::BITS << Address::BITS | address).with(Self::HAS_COPY, copy.is_some())
-    }
-
-    #[inline]
-    fn bytes(self) -> usize {
-        ITEM_HEADER_BYTES + self.room()
-    }
 }
 
 /// A place in a segment, where a header starts or the items end.
@@ -167,7 +59,7 @@ fn start(address: Address) -> usize {
 impl Tier {
     /// A segment holds four of the longest records.
     fn segment_bytes_for(geometry: &Geometry) -> usize {
-        4 * (geometry.record_bytes_max() + ITEM_HEADER_BYTES)
+        4 * (geometry.record_bytes_max() + ItemHeader::BYTES)
     }
 
     pub fn bytes_min(geometry: &Geometry) -> usize {
@@ -303,14 +195,14 @@ impl Tier {
     #[inline]
     pub fn prefetch(&self, address: Address, record_bytes: usize) {
         let start = start(address);
-        (start & !63..start + (ITEM_HEADER_BYTES + record_bytes).min(256))
+        (start & !63..start + (ItemHeader::BYTES + record_bytes).min(256))
             .step_by(64)
             .for_each(|at| self.region.prefetch(at));
     }
 
     #[inline]
     pub fn header(&self, address: Address) -> ItemHeader {
-        ItemHeader(u64_at(&self.region, start(address)), u64_at(&self.region, start(address) + 8))
+        ItemHeader::read(&self.region, start(address))
     }
 
     #[inline]
@@ -325,9 +217,7 @@ impl Tier {
 
     #[inline]
     fn put_header(&mut self, address: Address, header: ItemHeader) {
-        let bytes = self.region.bytes_mut(start(address)..start(address) + ITEM_HEADER_BYTES);
-        put_u64(bytes, 0, header.0);
-        put_u64(bytes, 8, header.1);
+        header.write(self.region.bytes_mut(start(address)..start(address) + ItemHeader::BYTES));
     }
 
     /// Counts a hit. A hot record's cache line stays clean for the rest of each second.
@@ -335,7 +225,7 @@ impl Tier {
     pub fn touch(&mut self, address: Address, now: u32) {
         let header = self.header(address);
         let touched = header.with(ItemHeader::REFERENCED, true).with_new_hits(header.new_hits() + 1);
-        if touched.0 != header.0 || self.record(address).accessed_at() != now {
+        if touched != header || self.record(address).accessed_at() != now {
             self.put_header(address, touched);
             Record::set_accessed_at(self.record_mut(address, Record::HEADER_BYTES), now);
         }
@@ -343,13 +233,13 @@ impl Tier {
 
     #[inline]
     pub fn record(&self, address: Address) -> Record<'_> {
-        Record::parse(&self.region[start(address) + ITEM_HEADER_BYTES..])
+        Record::parse(&self.region[start(address) + ItemHeader::BYTES..])
             .expect("the shard wrote a record here")
     }
 
     #[inline]
     fn record_mut(&mut self, address: Address, len: usize) -> &mut [u8] {
-        let start = start(address) + ITEM_HEADER_BYTES;
+        let start = start(address) + ItemHeader::BYTES;
         self.region.bytes_mut(start..start + len)
     }
 
@@ -361,9 +251,10 @@ impl Tier {
 
     /// Puts bytes at either end of a record's value, and gives it the head of `record`, which has the length of the
     /// three together and must fit the item's room. Bytes that keep their place stay lent.
-    pub fn extend_record(&mut self, address: Address, record: &NewRecord<'_>, before: &[u8], after: &[u8]) {
+    pub fn extend_record(&mut self, address: Address, record: &NewRecord<'_>, ends: Ends<'_>) {
+        let Ends { before, after } = ends;
         let old = self.value_range(address);
-        let value_at = start(address) + ITEM_HEADER_BYTES + record.value_at();
+        let value_at = start(address) + ItemHeader::BYTES + record.value_at();
         let (old_at, after_at) = (value_at + before.len(), value_at + before.len() + old.len());
         if old_at != old.start {
             self.region.copy_range(old, old_at);
@@ -385,7 +276,7 @@ impl Tier {
 
     fn value_range(&self, address: Address) -> Range<usize> {
         let record = self.record(address);
-        let end = start(address) + ITEM_HEADER_BYTES + record.bytes().len();
+        let end = start(address) + ItemHeader::BYTES + record.bytes().len();
         end - record.value().len()..end
     }
 
@@ -401,7 +292,7 @@ impl Tier {
     /// Whether `insert` would succeed.
     pub fn fits(&self, ring: Ring, room: usize) -> bool {
         let head = self.rings[ring as usize].back();
-        head.is_some_and(|&head| self.used[head] + ITEM_HEADER_BYTES + room <= self.segment_bytes)
+        head.is_some_and(|&head| self.used[head] + ItemHeader::BYTES + room <= self.segment_bytes)
             || self.used.len() < self.limit
             || self.free.iter().any(|&segment| segment < self.limit)
     }
@@ -439,7 +330,7 @@ impl Tier {
         self.used[segment] += header.bytes();
         self.live_bytes += header.bytes();
         self.prefetch(self.address(Cursor { segment, offset: self.used[segment] }), 64);
-        self.put_header(address, ItemHeader(0, 0));
+        self.put_header(address, ItemHeader::BLANK);
         self.set_header(address, header);
         address
     }
@@ -504,8 +395,8 @@ impl Tier {
     }
 
     fn move_record(&mut self, from: Address, to: Address, contents: Contents) {
-        let (record, len) = (start(from) + ITEM_HEADER_BYTES, self.record(from).written(contents).len());
-        self.region.copy_range(record..record + len, start(to) + ITEM_HEADER_BYTES);
+        let (record, len) = (start(from) + ItemHeader::BYTES, self.record(from).written(contents).len());
+        self.region.copy_range(record..record + len, start(to) + ItemHeader::BYTES);
         self.kill(from);
     }
 

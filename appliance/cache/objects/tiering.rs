@@ -1,7 +1,8 @@
 //! Records entering and leaving the memory tier, and the write-back that gives long-lived ones a flash copy.
 
 use super::hits::Demand;
-use super::tier::{ItemHeader, Ring};
+use super::item_header::ItemHeader;
+use super::tier::Ring;
 use super::{Objects, RECORD_COST_MIN, STEP_BYTES};
 use crate::cache::command::UnixSeconds;
 use crate::cache::entry::{Address, Entry, Role, Tag};

@@ -1,8 +1,9 @@
 //! Stores a value: removes the old one, chooses where the new one goes, and puts it there chunk by chunk.
 
 use super::Objects;
+use super::item_header::ItemHeader;
 use super::remove::BY_CLIENT;
-use super::tier::{ItemHeader, Ring};
+use super::tier::Ring;
 use crate::cache::command::{Item, Meta, UnixSeconds};
 use crate::cache::entry::{Entry, Role, SizeCode, Tag};
 use crate::cache::flash::Delay;

@@ -7,9 +7,9 @@ use super::task::{Answer, Attempt, Decided, Found, PendingWrite, Stall};
 use crate::cache::command::{Meta, NewValue, Status};
 use crate::cache::entry::Tag;
 use crate::cache::layout::NewRecord;
-use crate::cache::objects::{Arrival, Ends, Progress, Writing};
+use crate::cache::objects::{Arrival, Progress, Writing};
 use crate::cache::request::{Action, Reply};
-use crate::cache::value::Value;
+use crate::cache::value::{Ends, Value};
 
 impl Shard {
     pub(super) fn change_meta(
@@ -30,7 +30,6 @@ impl Shard {
         }
         let writing = self.objects.begin_metadata_write(task.tag, decided.pool, meta, head);
         let (value, shown) = match head.value() {
-            [] if head.chunk().is_none() => (found.value.into_whole(), None),
             [] => {
                 let whole = found.value.into_whole();
                 (whole.get(..head.value_bytes()).unwrap_or_default().to_vec().into(), Some(whole))
@@ -63,24 +62,24 @@ impl Shard {
             _ if found.is_some() => Arrival::Replacing,
             _ => Arrival::New,
         };
+        let whole = NewRecord::new(task.key, meta, now, &[], value_bytes);
         // The old value is dropped before its bytes change, since that would copy them while they are borrowed.
         let old_value = found.map(|found| found.value).unwrap_or_default();
         let value = if let Some(ends) = ends {
-            if let Some(extension) = self.objects.plan_extension(task.tag, task.key, meta, ends, now) {
+            if let Some(extension) = self.objects.plan_extension(task.tag, &whole, ends) {
                 drop(old_value);
                 self.objects.extend_in_tier(extension);
                 return self.finish(attempt, decided, Value::default());
             }
-            Some(Cow::Owned(old_value.extended(ends.before, ends.after)))
+            Some(Cow::Owned(old_value.extended(ends)))
         } else {
             drop(old_value);
-            let record = NewRecord::new(task.key, meta, now, number.unwrap_or(task.data), value_bytes);
+            let record = NewRecord { value: number.unwrap_or(task.data), ..whole };
             if arrival == Arrival::Replacing && self.objects.overwrite_in_tier(task.tag, &record) {
                 return self.finish(attempt, decided, record.value.into());
             }
             number.map(Cow::Borrowed)
         };
-        let whole = NewRecord::new(task.key, meta, now, &[], value_bytes);
         let writing = self.objects.begin_write(task.tag, decided.pool, &whole, arrival);
         self.start_writing(attempt, decided, writing, value, None)
     }
