@@ -135,6 +135,8 @@ counters! {
         partial_writes,
         /// Changes to objects on flash that went to the redo log, so that no reply waited for the journal.
         deferred_changes,
+        /// Flushes of the device's write cache, each for the blocks that a journal write names.
+        flushes,
         /// Journal writes.
         journal_writes,
         /// Bytes of journal writes.

@@ -30,6 +30,7 @@ impl Bounds {
         let (buffer_len, changes_device) = match &submission.operation {
             Operation::Read(buffer) => (buffer.len(), false),
             Operation::Write { buffer, start, .. } => (buffer.len().saturating_sub(*start), true),
+            Operation::Flush => (0, true),
             Operation::Trim => (usize::MAX, true),
         };
         let (offset, len) = (submission.offset, submission.len as u64);
@@ -52,11 +53,12 @@ impl Bounds {
 pub enum Kind {
     Read,
     Write { durable: bool },
+    Flush,
     Trim,
 }
 
 /// What remains of an operation, for a driver. `address` is good for `len` bytes until the slot is finished;
-/// it may be written through only for a read, and is null for a trim.
+/// it may be written through only for a read, and is null for a flush or a trim.
 #[derive(Clone, Copy)]
 pub struct Transfer {
     pub slot: usize,
@@ -100,7 +102,8 @@ impl Backlog {
     pub fn push(&mut self, submission: Submission, trims: Trims) {
         let result = self.bounds.check(&submission);
         let is_trim = matches!(submission.operation, Operation::Trim);
-        if result.is_err() || submission.len == 0 || is_trim && trims == Trims::Ignore {
+        let is_empty = submission.len == 0 && !matches!(submission.operation, Operation::Flush);
+        if result.is_err() || is_empty || is_trim && trims == Trims::Ignore {
             self.settled.push(Completion { submission, result });
         } else if is_trim {
             self.trims.push_back(submission);
@@ -132,31 +135,28 @@ impl Backlog {
             Some(trim)
         })?;
         let slot = self.started.insert(Started { submission, done_bytes: 0 });
-        self.advance(slot, 0)
+        Some(self.rest(slot))
     }
 
     /// Notes that more bytes were moved, and returns what remains.
     pub fn advance(&mut self, slot: usize, bytes: usize) -> Option<Transfer> {
         let Started { submission, done_bytes } = &mut self.started[slot];
         *done_bytes += bytes;
-        let done = *done_bytes;
-        if done >= submission.len {
-            return None;
-        }
+        (*done_bytes < submission.len).then(|| self.rest(slot))
+    }
+
+    /// What remains of a slot's operation.
+    pub fn rest(&mut self, slot: usize) -> Transfer {
+        let &mut Started { ref mut submission, done_bytes: done } = &mut self.started[slot];
         let (kind, address) = match &mut submission.operation {
             Operation::Read(buffer) => (Kind::Read, buffer[done..].as_mut_ptr()),
             Operation::Write { buffer, start, durable } => {
                 (Kind::Write { durable: *durable }, buffer[*start + done..].as_ptr().cast_mut())
             }
+            Operation::Flush => (Kind::Flush, std::ptr::null_mut()),
             Operation::Trim => (Kind::Trim, std::ptr::null_mut()),
         };
-        Some(Transfer {
-            slot,
-            kind,
-            offset: submission.offset + done as u64,
-            address,
-            len: submission.len - done,
-        })
+        Transfer { slot, kind, offset: submission.offset + done as u64, address, len: submission.len - done }
     }
 
     /// The buffer of a slot's read.

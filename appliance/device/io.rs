@@ -90,6 +90,8 @@ pub enum Operation {
     /// The cache goes on reading them meanwhile, hence the `Arc`. A `durable`
     /// write survives a power cut once it has completed (FUA, or a flush after it).
     Write { buffer: Arc<Buffer>, start: usize, durable: bool },
+    /// Makes every write to the device durable that had completed when this was submitted. It has no range.
+    Flush,
     /// Says that the range is no longer needed. Its contents are then undefined. A device may do nothing.
     Trim,
 }

@@ -26,6 +26,7 @@ pub struct Faults {
     pub delay: f64,
     pub read_errors: f64,
     pub write_errors: f64,
+    pub fails_next_flush: bool,
     /// Only writes, or only discards, stay in flight.
     pub holds_writes: bool,
     pub holds_discards: bool,
@@ -37,11 +38,20 @@ pub struct Faults {
     pub operations_left: Option<u32>,
 }
 
+/// A finished write that is only in the volatile cache.
+struct Cached {
+    number: u64,
+    offset: usize,
+    /// What lay there before.
+    before: Vec<u8>,
+}
+
 struct Media {
     /// What a read sees.
     bytes: Vec<u8>,
-    /// For each finished write that is only in the volatile cache: its offset, and what lay there before.
-    cached: Vec<(usize, Vec<u8>)>,
+    cached: Vec<Cached>,
+    /// The writes that have finished.
+    writes: u64,
     /// Writes that were in flight when their channel was dropped.
     orphans: Vec<(usize, Vec<u8>)>,
     faults: Faults,
@@ -70,7 +80,7 @@ impl SimulatedDevice {
         };
         let random = fastrand::Rng::with_seed(seed);
         let (cached, orphans, faults, resets) = Default::default();
-        let media = Media { bytes, cached, orphans, faults, resets, discards: 0, random };
+        let media = Media { bytes, cached, writes: 0, orphans, faults, resets, discards: 0, random };
         Self { info, media: Arc::new(Mutex::new(media)) }
     }
 
@@ -99,7 +109,7 @@ impl SimulatedDevice {
     /// Call it once the channels are dropped. Writes that were not durable are kept, lost or torn.
     pub fn cut_power(&self) {
         let mut media = self.media();
-        for (offset, before) in std::mem::take(&mut media.cached).into_iter().rev() {
+        for Cached { offset, before, .. } in std::mem::take(&mut media.cached).into_iter().rev() {
             media.tear(offset, &before);
         }
         for (offset, bytes) in std::mem::take(&mut media.orphans) {
@@ -150,12 +160,13 @@ impl Media {
             || matches!(self.faults.pause, Some((0, _)))
             || match operation {
                 Operation::Read(_) => self.faults.holds_unaligned_reads && offset % 4096 != 0,
-                Operation::Write { .. } => self.faults.holds_writes,
+                Operation::Write { .. } | Operation::Flush => self.faults.holds_writes,
                 Operation::Trim => self.faults.holds_discards,
             }
     }
 
-    fn run(&mut self, submission: &mut Submission) -> io::Result<()> {
+    /// `writes_before` had finished when it was submitted.
+    fn run(&mut self, submission: &mut Submission, writes_before: u64) -> io::Result<()> {
         let (offset, len) = (submission.offset as usize, submission.len);
         if offset % SECTOR_BYTES + len % SECTOR_BYTES != 0 || offset + len > self.bytes.len() {
             return Err(io::ErrorKind::InvalidInput.into());
@@ -178,12 +189,24 @@ impl Media {
                 return Err(io::Error::other("simulated write error"));
             }
             Operation::Write { buffer, start, durable } => {
-                self.cached.retain(|(at, _)| *at != offset);
-                if !*durable {
-                    self.cached.push((offset, self.bytes[offset..offset + len].to_vec()));
+                self.writes += 1;
+                if *durable {
+                    self.cached
+                        .retain(|it| it.offset >= offset + len || it.offset + it.before.len() <= offset);
+                } else {
+                    let before = self.bytes[offset..offset + len].to_vec();
+                    self.cached.push(Cached { number: self.writes, offset, before });
                 }
                 self.bytes[offset..offset + len].copy_from_slice(&buffer[*start..][..len]);
             }
+            Operation::Flush
+                if std::mem::take(&mut self.faults.fails_next_flush)
+                    || is_last
+                    || roll < self.faults.write_errors =>
+            {
+                return Err(io::Error::other("simulated flush error"));
+            }
+            Operation::Flush => self.cached.retain(|it| it.number > writes_before),
             Operation::Trim if roll < 0.3 => self.bytes[offset..offset + len].fill(0),
             Operation::Trim => {}
         }
@@ -208,13 +231,14 @@ impl Device for SimulatedDevice {
 
 struct SimulatedChannel {
     device: SimulatedDevice,
-    in_flight: Vec<Submission>,
+    /// Each with the writes that had finished before it.
+    in_flight: Vec<(Submission, u64)>,
     resets_seen: usize,
 }
 
 impl Channel for SimulatedChannel {
     fn submit(&mut self, submission: Submission) {
-        self.in_flight.push(submission);
+        self.in_flight.push((submission, self.device.media().writes));
     }
 
     /// An operation takes effect when it completes, the latest moment that it could.
@@ -230,19 +254,19 @@ impl Channel for SimulatedChannel {
         }
         if let Some(&error) = media.resets.get(self.resets_seen) {
             self.resets_seen += 1;
-            self.in_flight.iter().for_each(|submission| media.abort(submission));
+            self.in_flight.iter().for_each(|(submission, _)| media.abort(submission));
             let aborted = self.in_flight.drain(..);
             completions
-                .extend(aborted.map(|submission| Completion { submission, result: Err(error.into()) }));
+                .extend(aborted.map(|(submission, _)| Completion { submission, result: Err(error.into()) }));
         }
         let mut at = 0;
         while at < self.in_flight.len() && media.faults.health != Health::Hung {
-            if media.holds(&self.in_flight[at]) {
+            if media.holds(&self.in_flight[at].0) {
                 at += 1;
                 continue;
             }
-            let mut submission = self.in_flight.swap_remove(at);
-            let result = media.run(&mut submission);
+            let (mut submission, writes_before) = self.in_flight.swap_remove(at);
+            let result = media.run(&mut submission, writes_before);
             completions.push(Completion { submission, result });
         }
     }
@@ -255,7 +279,7 @@ impl Channel for SimulatedChannel {
 impl Drop for SimulatedChannel {
     fn drop(&mut self) {
         let mut media = self.device.media();
-        for Submission { offset, len, operation, .. } in &self.in_flight {
+        for (Submission { offset, len, operation, .. }, _) in &self.in_flight {
             if let Operation::Write { buffer, start, .. } = operation
                 && media.faults.operations_left != Some(0)
                 && media.faults.health != Health::Dead

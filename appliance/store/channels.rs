@@ -31,7 +31,7 @@ impl DeviceLatency {
             IoKind::Read => self.read.saturating_record(nanos),
             IoKind::Write => self.write.saturating_record(nanos),
             IoKind::Journal => self.journal.saturating_record(nanos),
-            IoKind::BlockRead | IoKind::PartialWrite | IoKind::Probe | IoKind::Other => {}
+            IoKind::BlockRead | IoKind::PartialWrite | IoKind::Flush | IoKind::Probe | IoKind::Other => {}
         }
     }
 }

@@ -5,7 +5,6 @@
 //! just for changes that are in the redo log, so that a kill loses nothing by it.
 
 use std::borrow::Cow;
-use std::sync::Arc;
 
 use super::fences::Fences;
 use super::intent::Intent;
@@ -15,12 +14,11 @@ use crate::cache::command::UnixSeconds;
 use crate::cache::entry::Tag;
 use crate::cache::expiry::Touch;
 use crate::cache::ids::PurgeId;
-use crate::cache::journal::{Journal, JournalRecord, Sequence, WriteIntent, encode_purges};
+use crate::cache::journal::{Journal, JournalRecord, JournalWrite, Sequence, WriteIntent, encode_purges};
 use crate::cache::layout::FlashSlot;
 use crate::cache::purge::{KeySet, Purges};
 use crate::cache::redo::{RedoEntry, RedoLog};
 use crate::cache::request::{Fence, Now};
-use crate::device::Buffer;
 
 /// The cache's time gains less than this on the monotonic clock by rounding alone.
 const CLOCK_STEP_SECONDS_MIN: i64 = 2;
@@ -266,9 +264,8 @@ impl Durability {
         }
     }
 
-    /// The journal's next write, as an offset, a length and the bytes.
     #[inline]
-    pub(super) fn next_write(&mut self, now: UnixSeconds) -> Option<(u64, usize, Arc<Buffer>)> {
+    pub(super) fn next_write(&mut self, now: UnixSeconds) -> Option<JournalWrite> {
         let write = self.journal.next_write(now)?;
         self.write_is_awaited = self.fences.any_awaited();
         self.intent.iter_mut().for_each(|intent| intent.write_started(&self.journal));

@@ -29,6 +29,8 @@ pub enum IoKind {
     /// Of part of a block.
     PartialWrite,
     Journal,
+    /// Of the blocks that the journal is about to name.
+    Flush,
     /// A read that only shows whether the device answers.
     Probe,
     Other,
@@ -41,6 +43,7 @@ impl IoKind {
             Self::Read | Self::BlockRead => Some((0, 32)),
             Self::Write | Self::PartialWrite => Some((1, 8)),
             Self::Journal => Some((2, 3)),
+            Self::Flush => Some((3, 3)),
             Self::Probe | Self::Other => None,
         }
     }
@@ -98,7 +101,7 @@ pub struct DeviceQueue<P> {
     retries: Vec<Submission>,
     awaited: usize,
     block_writes: usize,
-    errors_in_a_row: [u32; 3],
+    errors_in_a_row: [u32; 4],
     timeout_nanos: u64,
     /// When a read of a record last came back, and when anything else did but a discard.
     read_at_nanos: u64,
@@ -127,7 +130,7 @@ impl<P> DeviceQueue<P> {
             wants_probe: false,
             awaited: 0,
             block_writes: 0,
-            errors_in_a_row: [0; 3],
+            errors_in_a_row: [0; 4],
             work: DeviceWork::default(),
         }
     }
@@ -161,7 +164,7 @@ impl<P> DeviceQueue<P> {
         match operation {
             Operation::Read(_) => self.work.read_bytes += len as u64,
             Operation::Write { .. } => self.work.written_bytes += len as u64,
-            Operation::Trim => {}
+            Operation::Flush | Operation::Trim => {}
         }
         match kind {
             IoKind::Read => self.work.object_reads += 1,
@@ -174,6 +177,7 @@ impl<P> DeviceQueue<P> {
                 self.work.journal_writes += 1;
                 self.work.journal_bytes += len as u64;
             }
+            IoKind::Flush => self.work.flushes += 1,
             IoKind::BlockRead | IoKind::Probe | IoKind::Other => {}
         }
         let role = match operation {
@@ -244,7 +248,8 @@ impl<P> DeviceQueue<P> {
         }
         self.block_writes -= usize::from(kind == IoKind::Write);
         self.work.read_errors += u64::from(failed && matches!(operation, Operation::Read(_)));
-        self.work.write_errors += u64::from(failed && matches!(operation, Operation::Write { .. }));
+        self.work.write_errors +=
+            u64::from(failed && matches!(operation, Operation::Write { .. } | Operation::Flush));
         let is_fatal = kind.error_run().is_some_and(|(run, errors_max)| {
             let errors = &mut self.errors_in_a_row[run];
             *errors = if failed { *errors + 1 } else { 0 };

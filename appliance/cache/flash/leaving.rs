@@ -60,6 +60,8 @@ pub struct Leaving {
     pub loss: EvictionReason,
     /// Of its `Free` record.
     pub freed_at: Option<Sequence>,
+    /// Its sync and its commit no longer wait for those of later blocks.
+    pub is_hurried: bool,
     pub pass: Option<Pass>,
     pub condemned: VecDeque<Condemned>,
     /// The records that have been relocated. The journal still names them here, so a change must end them too.
@@ -70,7 +72,7 @@ pub struct Leaving {
 impl Leaving {
     pub fn new(id: BlockId, loss: EvictionReason, pass: Pass) -> Self {
         let (condemned, moved, destinations) = Default::default();
-        Self { id, loss, freed_at: None, pass: Some(pass), condemned, moved, destinations }
+        Self { id, loss, freed_at: None, is_hurried: false, pass: Some(pass), condemned, moved, destinations }
     }
 
     pub fn note_move(&mut self, tag: Tag, from: BlockOffset, to: BlockId, blocks: &Blocks) {
@@ -135,7 +137,11 @@ impl Reclaims {
     }
 
     pub fn may_start_another(&self) -> bool {
-        self.0.back().is_none_or(|newest| newest.pass.is_none() && self.memory_bytes() < LIST_BYTES_MAX)
+        self.0.back().is_none_or(|newest| newest.pass.is_none() && !self.lists_are_full())
+    }
+
+    pub fn lists_are_full(&self) -> bool {
+        self.memory_bytes() >= LIST_BYTES_MAX
     }
 
     pub fn push(&mut self, leaving: Leaving) {

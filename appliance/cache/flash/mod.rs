@@ -18,6 +18,7 @@
 //! | `io`, `read_buffers` | Device operations in flight, and the memory for reads |
 //! | `durability`, `fences`, `intent` | The journal, the replies that wait for it, and those that need not |
 //! | `checkpoint`, `sync` | What the journal says of blocks, and the writing of open ones |
+//! | `preflush` | The flush that blocks need before the journal names them |
 //! | `victim`, `leaving` | The choice of the block to go next, and those that are going |
 //! | `pace`, `stall_note` | A device that is slow to answer, and what stands in for its journal meanwhile |
 //! | `failure` | A device that is out of use |
@@ -38,6 +39,7 @@ mod intent;
 mod io;
 mod leaving;
 mod pace;
+mod preflush;
 mod read_buffers;
 mod reclaim;
 mod reconfigure;
@@ -66,6 +68,7 @@ use self::io::DeviceQueue;
 pub use self::io::IoKind;
 use self::leaving::Reclaims;
 pub use self::pace::{Delay, DevicePace};
+use self::preflush::Preflush;
 use self::read_buffers::ReadBuffers;
 pub use self::reclaim::{Evicted, ReclaimStart, Reclaimed, Setback};
 pub use self::recover::{Found, Recovering, live_records, redo};
@@ -117,7 +120,11 @@ enum Purpose {
         generation: u64,
         slot: FlashSlot,
     },
-    Journal,
+    /// The flush that a journal write waits for.
+    Flush,
+    Journal {
+        flush_nanos: u64,
+    },
     Trim,
     EraseJournal {
         half: usize,
@@ -146,7 +153,10 @@ pub struct FlashLog {
     read_buffers: ReadBuffers,
     victims: Victims,
     reclaims: Reclaims,
+    /// How far reclaiming runs ahead of the writes.
+    slots_ahead: usize,
     checkpoint: Option<Checkpoint>,
+    preflush: Preflush,
     sync: Option<Round>,
     /// Some open block may await a sync.
     sync_is_wanted: bool,
@@ -204,7 +214,9 @@ impl FlashLog {
             read_buffers: ReadBuffers::new(allocator, setup.memory.read_buffer_bytes),
             victims: Victims::default(),
             reclaims: Reclaims::default(),
+            slots_ahead: reserve::slots_ahead(&geometry),
             checkpoint: None,
+            preflush: Preflush::default(),
             sync: None,
             sync_is_wanted: false,
             sync_due: 0,

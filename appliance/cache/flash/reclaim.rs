@@ -8,6 +8,9 @@
 //!    would look new and be acknowledged, and a crash could undo it.
 //!
 //! Step 3 comes at once if there is nothing to lose, or if the slot that `reserve` keeps for step 2 has been lost.
+//!
+//! While slots are at hand, blocks gather before steps 2 and 3, so that one sync and one commit serve many. They are
+//! hurried on when slots or memory run low, and at every tick.
 
 use std::sync::Arc;
 
@@ -88,6 +91,10 @@ impl FlashLog {
         if let Some(choice) = shortages.iter().find_map(&mut choose) {
             let Choice::Block(id, mode) = choice else { return ReclaimStart::Searching };
             self.reclaim_block(id, mode, evicted, now);
+            // For any other shortage blocks go one at a time.
+            if !shortages.contains(&Shortage::Slots) {
+                self.hurry_reclaims();
+            }
             return ReclaimStart::Started(mode);
         }
         // What is short may all be taken by open blocks, which can only go once they are written.
@@ -129,11 +136,29 @@ impl FlashLog {
     fn free(&mut self, id: BlockId) {
         let slot = self.blocks[id].slot().expect("a leaving block has a slot");
         self.blocks.update(id, |block| block.enter(State::Freeing));
-        let freed_at = Some(self.durability.journal_mut().commit(&JournalRecord::Free(slot)));
-        self.reclaims
-            .iter_mut()
-            .filter(|leaving| leaving.id == id)
-            .for_each(|leaving| leaving.freed_at = freed_at);
+        let journal = self.durability.journal_mut();
+        journal.commit_soon(&JournalRecord::Free(slot));
+        for leaving in self.reclaims.iter_mut().filter(|leaving| leaving.id == id) {
+            leaving.freed_at = Some(journal.appended());
+            if leaving.is_hurried {
+                journal.request_commit();
+            }
+        }
+    }
+
+    /// Lets none of the blocks that are being reclaimed wait for later ones.
+    pub fn hurry_reclaims(&mut self) {
+        let mut unsynced = Vec::new();
+        for leaving in self.reclaims.iter_mut().filter(|leaving| !leaving.is_hurried) {
+            leaving.is_hurried = true;
+            match leaving.freed_at {
+                Some(at) if self.durability.journal().is_durable(at) => {}
+                Some(_) => self.durability.request_commit(),
+                None if leaving.pass.is_some() => {}
+                None => unsynced.extend(leaving.unsynced_destinations(&self.blocks)),
+            }
+        }
+        unsynced.into_iter().for_each(|id| self.request_sync(id));
     }
 
     fn read_victim(
@@ -200,6 +225,9 @@ impl FlashLog {
     /// Frees the blocks whose records are safe, and notes those that the journal has dropped. Call it before a
     /// run of `next_reclaimed`.
     pub fn advance_reclaims(&mut self) {
+        if self.is_stopping() || self.is_low_on_slots() || self.reclaims.lists_are_full() {
+            self.hurry_reclaims();
+        }
         let (blocks, journal) = (&self.blocks, self.durability.journal());
         let waiting =
             || self.reclaims.iter().filter(|leaving| leaving.pass.is_none() && leaving.freed_at.is_none());
@@ -251,7 +279,7 @@ impl FlashLog {
         if self.blocks[id].slot().is_some() {
             self.blocks.replace_copy(id, None);
         }
-        if leaving.freed_at.is_none() {
+        if leaving.is_hurried && leaving.freed_at.is_none() {
             let unsynced: Vec<BlockId> = leaving.unsynced_destinations(&self.blocks).collect();
             unsynced.into_iter().for_each(|id| self.request_sync(id));
         }

@@ -8,6 +8,18 @@
 
 use super::FlashLog;
 use super::leaving::Leaving;
+use crate::cache::layout::Geometry;
+
+/// Reclaiming runs ahead by what a fast writer fills during a few flushes of a slow disk, or by this many large blocks.
+const AHEAD_BYTES: usize = 16 << 20;
+const AHEAD_LARGE_BLOCKS: usize = 8;
+/// It leaves at most this part of the slots empty.
+const AHEAD_DIVISOR: usize = 128;
+
+pub(super) fn slots_ahead(geometry: &Geometry) -> usize {
+    let slots_max = (AHEAD_BYTES / geometry.block_bytes).max(AHEAD_LARGE_BLOCKS);
+    (geometry.slots as usize / AHEAD_DIVISOR).clamp(1, slots_max)
+}
 
 /// Where a new record may go.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -59,10 +71,20 @@ impl FlashLog {
         let (slotless, slots) = (self.blocks.totals().slotless, self.geometry.slots as usize);
         match self.durability.journal().is_recording() {
             is_recording if self.is_stopping() => slotless + usize::from(is_recording),
-            true => slotless + 1 + (slots / 256).clamp(1, 8),
+            true => slotless + 1 + self.slots_ahead,
             // Open blocks are never synced, so they need none yet.
             false => self.blocks.unwritten().len() + (slots / 512).clamp(1, 4),
         }
+    }
+
+    /// Whether half of the slots ahead are in blocks that have not been hurried.
+    pub(super) fn is_low_on_slots(&self) -> bool {
+        self.slots_after(|it| it.is_hurried) <= self.blocks.totals().slotless + 1 + self.slots_ahead / 2
+    }
+
+    #[cfg(test)]
+    pub fn set_slots_ahead(&mut self, slots: usize) {
+        self.slots_ahead = slots;
     }
 
     #[inline]

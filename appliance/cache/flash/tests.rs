@@ -128,6 +128,7 @@ impl Rig {
     fn reclaim(&mut self, expected: Mode) -> Vec<u64> {
         let start = self.log.start_reclaim(&[Shortage::Slots], Evicted::Unread, self.now);
         assert_eq!(start, ReclaimStart::Started(expected));
+        self.log.hurry_reclaims();
         let mut evicted = Vec::new();
         while self.log.is_reclaiming() {
             self.settle();

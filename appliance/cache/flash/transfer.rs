@@ -11,7 +11,7 @@ use super::sync::Round;
 use super::{FlashLog, Phase, Purpose, checkpoint};
 use crate::cache::command::UnixSeconds;
 use crate::cache::entry::{Address, Entry, Tag};
-use crate::cache::journal::{JournalRecord, blank_page};
+use crate::cache::journal::{JournalRecord, JournalWrite, blank_page};
 use crate::cache::layout::{Contents, FlashSlot, Geometry, PAGE_BYTES, Record};
 use crate::cache::request::Now;
 use crate::cache::stats::EvictionReason;
@@ -181,12 +181,20 @@ impl FlashLog {
         if self.checkpoint.is_some() {
             self.go_on_checkpointing();
         }
-        if let Some((offset, len, buffer)) = self.durability.next_write(now.unix) {
-            self.overhead_bytes += len as u64;
-            self.budget.iter_mut().for_each(|budget| budget.count_commit(len));
-            let operation = Operation::Write { buffer, start: 0, durable: true };
-            self.io.submit(Purpose::Journal, IoKind::Journal, (offset, len), operation, now);
+        let Some(write) = self.durability.next_write(now.unix) else { return };
+        match self.preflush.admit(write) {
+            Some(write) => self.submit_journal_write(write, 0, now),
+            None => self.io.submit(Purpose::Flush, IoKind::Flush, (0, 0), Operation::Flush, now),
         }
+    }
+
+    /// It has waited `flush_nanos` for a flush.
+    fn submit_journal_write(&mut self, write: JournalWrite, flush_nanos: u64, now: Now) {
+        let JournalWrite { offset, len, buffer } = write;
+        self.overhead_bytes += len as u64;
+        self.budget.iter_mut().for_each(|budget| budget.count_commit(len));
+        let operation = Operation::Write { buffer, start: 0, durable: true };
+        self.io.submit(Purpose::Journal { flush_nanos }, IoKind::Journal, (offset, len), operation, now);
     }
 
     /// Without a running journal, only the last checkpoint names any data: a crash leaves an empty cache.
@@ -233,11 +241,8 @@ impl FlashLog {
             let start = self.blocks[id].written().bytes as usize / PAGE_BYTES * PAGE_BYTES;
             let purpose = Purpose::Block { id, generation: self.blocks[id].info().generation, slot };
             let range = (self.geometry.slot_offset(slot) + start as u64, self.geometry.block_bytes - start);
-            let operation = Operation::Write {
-                buffer: self.blocks.start_last_write(at),
-                start,
-                durable: self.saves_data(),
-            };
+            let operation =
+                Operation::Write { buffer: self.blocks.start_last_write(at), start, durable: false };
             self.slots.start_use(slot);
             self.io.submit(purpose, IoKind::Write, range, operation, now);
         }
@@ -261,7 +266,7 @@ impl FlashLog {
         }
         for write in writes {
             let offset = self.geometry.slot_offset(round.parts()[write.part].slot) + write.range.start as u64;
-            let operation = Operation::Write { buffer: round.buffer(), start: write.start, durable: true };
+            let operation = Operation::Write { buffer: round.buffer(), start: write.start, durable: false };
             let purpose = Purpose::Sync { part: write.part };
             self.io.submit(purpose, IoKind::PartialWrite, (offset, write.range.len()), operation, now);
         }
@@ -354,8 +359,14 @@ impl FlashLog {
                 self.sync.iter_mut().filter(|_| result.is_err()).for_each(|round| round.write_failed(part));
                 self.sync.take_if(Round::count_write).into_iter().for_each(|round| self.finish_sync(round));
             }
-            (Purpose::Journal, _) if result.is_ok() => self.durability.written(nanos),
-            (Purpose::Journal, _) => self.durability.journal_mut().write_failed(),
+            (Purpose::Flush, _) => match self.preflush.finish(result.is_err()) {
+                Some(write) => self.submit_journal_write(write, nanos, now),
+                None => self.durability.journal_mut().write_failed(),
+            },
+            (Purpose::Journal { flush_nanos }, _) if result.is_ok() => {
+                self.durability.written(flush_nanos + nanos)
+            }
+            (Purpose::Journal { .. }, _) => self.durability.journal_mut().write_failed(),
             (Purpose::Probe, _) => {}
             (Purpose::Trim, _) => self.slots.trimmed(),
             (Purpose::EraseJournal { half }, _) => {
@@ -367,7 +378,8 @@ impl FlashLog {
         let failure = result.err().and_then(|error| {
             let is_block_write = matches!(kind, IoKind::Write | IoKind::PartialWrite);
             let is_worn_out = is_block_write && self.slots.usable() < self.geometry.slots as usize / 2;
-            let what = if is_block_write || kind == IoKind::Journal { "writes" } else { "reads" };
+            let is_write = is_block_write || matches!(kind, IoKind::Journal | IoKind::Flush);
+            let what = if is_write { "writes" } else { "reads" };
             (is_fatal || is_worn_out).then(|| format!("{what} keep failing: {error}"))
         });
         Completed { kind, nanos, read, unreadable, failure }
@@ -385,6 +397,7 @@ impl FlashLog {
     }
 
     fn record_block(&mut self, id: BlockId) {
+        self.preflush.block_was_written();
         if self.durability.journal().is_recording()
             && let Some(record) = checkpoint::record_of(id, &self.blocks)
         {

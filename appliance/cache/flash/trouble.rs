@@ -25,7 +25,7 @@ impl FlashLog {
     pub fn fail(&mut self, reason: String, now: Now) {
         debug_assert!(self.failure.is_none());
         self.io.forget_all();
-        self.sync = None;
+        (self.sync, self.preflush) = Default::default();
         self.durability.abandon();
         self.drop_blocks();
         self.failure = Some(Failure::new(reason, self.io.count()));
@@ -105,6 +105,7 @@ impl FlashLog {
         self.note_is_stuck = note.has_failed() || note.has_hung(now.nanos.saturating_sub(timeout_nanos));
         self.erase_journal(now);
         self.durability.tick(now.nanos);
+        self.hurry_reclaims();
         self.blocks.review_expiry(now.unix);
         None
     }

@@ -16,4 +16,4 @@ pub use record::{
     BLOCK_EXPIRY_BYTES, BLOCK_RECORD_BYTES, BlockInfo, JournalRecord, LoggedBlock, WriteIntent, encode_purges,
 };
 pub use replay::{Logged, Position, Reading, read};
-pub use writer::{Journal, Sequence, blank_page};
+pub use writer::{Journal, JournalWrite, Sequence, blank_page};

@@ -25,6 +25,13 @@ const BACKLOG_BYTES_MAX: usize = 1 << 20;
 const UNAWAITED_INTERVAL_NANOS: u64 = 20_000_000;
 const UNAWAITED_BYTES_MAX: usize = 8 * PAYLOAD_BYTES;
 
+/// The first `len` bytes of the buffer go to the device at `offset`.
+pub struct JournalWrite {
+    pub offset: u64,
+    pub len: usize,
+    pub buffer: Arc<Buffer>,
+}
+
 pub struct Journal {
     geometry: Geometry,
     half: usize,
@@ -288,8 +295,8 @@ impl Journal {
         (self.batch, self.batch_sent, self.batch_end) = (state, 0, self.appended);
     }
 
-    /// The next write to make, as an offset, a length and the bytes. Ask `wants_checkpoint` first.
-    pub fn next_write(&mut self, now: UnixSeconds) -> Option<(u64, usize, Arc<Buffer>)> {
+    /// The next write to make. Ask `wants_checkpoint` first.
+    pub fn next_write(&mut self, now: UnixSeconds) -> Option<JournalWrite> {
         if self.is_between_batches() && !self.awaits_checkpoint && std::mem::take(&mut self.urgent) {
             std::mem::swap(&mut self.batch, &mut self.backlog);
             (self.batch_sent, self.batch_end, self.is_ripe) = (0, self.appended, false);
@@ -301,7 +308,8 @@ impl Journal {
             // The checkpoint is whole. Should it ever be lost, the older half must not be taken in its place.
             Arc::get_mut(&mut self.buffer)?[..PAGE_BYTES].fill(0);
             self.writing = true;
-            return Some((self.geometry.page_offset(1 - self.half, 0), PAGE_BYTES, Arc::clone(&self.buffer)));
+            let offset = self.geometry.page_offset(1 - self.half, 0);
+            return Some(JournalWrite { offset, len: PAGE_BYTES, buffer: Arc::clone(&self.buffer) });
         }
         let write_start = self.next_page;
         let pages = Arc::get_mut(&mut self.buffer)?.chunks_exact_mut(PAGE_BYTES);
@@ -313,7 +321,8 @@ impl Journal {
         }
         (self.writing, self.written_at) = (true, now);
         let len = (self.next_page - write_start) as usize * PAGE_BYTES;
-        Some((self.geometry.page_offset(self.half, write_start), len, Arc::clone(&self.buffer)))
+        let offset = self.geometry.page_offset(self.half, write_start);
+        Some(JournalWrite { offset, len, buffer: Arc::clone(&self.buffer) })
     }
 
     /// A failed write leaves a hole that replay would stop at, so a checkpoint takes over from it.

@@ -25,21 +25,29 @@ impl Objects {
         self.start_reclaim(now) | drained | fell | self.index.shrink_some()
     }
 
+    #[cfg(test)]
+    pub fn set_slots_ahead(&mut self, slots: usize) {
+        self.flash.set_slots_ahead(slots);
+    }
+
     /// Memory is reclaimed ahead of time, so that writes need not wait.
     fn start_reclaim(&mut self, now: Now) -> bool {
         let (is_idle, is_stopping) = (!self.flash.is_reclaiming(), self.flash.is_stopping());
-        let objects =
-            (is_idle && self.balance.index_is_within(&self.index, 64)).then(|| self.pools.objects());
+        let index_is_short = self.balance.index_is_within(&self.index, 64);
+        let objects = (is_idle && index_is_short).then(|| self.pools.objects());
         let annotation_bytes_max = self.balance.annotation_bytes_max() / 4 * if is_stopping { 4 } else { 3 };
+        let has_many_annotations =
+            self.annotation_bytes() > annotation_bytes_max || self.flash.journal_is_crowded();
+        if !is_idle && (index_is_short || has_many_annotations) {
+            self.flash.hurry_reclaims();
+        }
         let mut shortages = ArrayVec::<Shortage<'_>, 3>::new();
         if self.flash.is_short_of_slots() {
             shortages.push(Shortage::Slots);
         }
         if let Some(objects) = &objects {
             shortages.push(Shortage::Index(objects));
-        } else if is_idle
-            && (self.annotation_bytes() > annotation_bytes_max || self.flash.journal_is_crowded())
-        {
+        } else if is_idle && has_many_annotations {
             shortages.push(Shortage::Annotations);
         }
         if is_idle && !is_stopping && self.flash.blocks().totals().lapsed > 0 {

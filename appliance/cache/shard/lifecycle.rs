@@ -204,6 +204,11 @@ impl Shard {
         self.objects.durability_mut().start_deferring();
     }
 
+    #[cfg(test)]
+    pub fn set_slots_ahead(&mut self, slots: usize) {
+        self.objects.set_slots_ahead(slots);
+    }
+
     /// Begins an orderly stop. Poll until `is_stopped`.
     pub fn stop(&mut self) {
         self.objects.stop();

@@ -26,6 +26,7 @@ pub unsafe fn perform(file: &File, transfer: &Transfer) -> io::Result<()> {
             file.write_all_at(unsafe { std::slice::from_raw_parts(address, len) }, offset)?;
             if durable { file.sync_data() } else { Ok(()) }
         }
+        Kind::Flush => file.sync_data(),
         Kind::Trim => {
             let range = [offset, len as u64];
             // SAFETY: BLKDISCARD reads two 64-bit numbers.

@@ -5,7 +5,7 @@ use std::os::fd::{AsRawFd, RawFd};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use io_uring::types::Fd;
+use io_uring::types::{Fd, FsyncFlags};
 use io_uring::{IoUring, Probe, opcode, squeue};
 
 use super::Claim;
@@ -81,6 +81,7 @@ impl UringChannel {
                 } else {
                     squeue::Flags::empty()
                 }),
+            Kind::Flush => opcode::Fsync::new(file).flags(FsyncFlags::DATASYNC).build(),
             Kind::Trim => unreachable!("trims are settled at once or sent to the discard thread"),
         };
         self.queue(&entry.user_data(slot as u64));
@@ -116,13 +117,14 @@ impl UringChannel {
                 continue;
             }
             let slot = entry.user_data() as usize;
-            let moved = match entry.result() {
+            let rest = match entry.result() {
+                0 if self.backlog.rest(slot).kind == Kind::Flush => Ok(None),
                 0 => Err(io::Error::new(ErrorKind::UnexpectedEof, "the device ended early")),
-                code if code == -libc::EINTR || code == -libc::EAGAIN => Ok(0),
+                code if code == -libc::EINTR || code == -libc::EAGAIN => Ok(Some(self.backlog.rest(slot))),
                 code if code < 0 => Err(io::Error::from_raw_os_error(-code)),
-                bytes => Ok(bytes as usize),
+                bytes => Ok(self.backlog.advance(slot, bytes as usize)),
             };
-            match moved.map(|bytes| self.backlog.advance(slot, bytes)) {
+            match rest {
                 Ok(Some(rest)) => self.queue_transfer(rest),
                 outcome => completions.push(self.backlog.finish(slot, outcome.map(drop))),
             }

@@ -42,18 +42,17 @@ unsafe extern "C" fn on_finished(request: *mut spdk_bdev_io, succeeded: bool, ar
     argument.finished.borrow_mut().push_back((argument.slot, errno));
 }
 
-/// One request to SPDK. An operation is one or more slices, and then a flush if it must be durable.
+/// One request to SPDK. An operation is one or more slices, and a durable write's last is a flush.
 #[derive(Clone, Copy)]
 enum Step {
     Slice(Transfer),
-    Flush { slot: usize },
     Reset,
 }
 
 impl Step {
     fn slot(self) -> usize {
         match self {
-            Self::Slice(Transfer { slot, .. }) | Self::Flush { slot } => slot,
+            Self::Slice(Transfer { slot, .. }) => slot,
             Self::Reset => RESET_SLOT,
         }
     }
@@ -137,7 +136,6 @@ impl SpdkChannel {
         check(unsafe {
             match step {
                 Step::Reset => spdk_bdev_reset(bdev, channel, done, argument),
-                Step::Flush { .. } => spdk_bdev_flush(bdev, channel, 0, self.device_bytes, done, argument),
                 Step::Slice(Transfer { kind, offset, address, len, .. }) => {
                     let (address, len) = (address.cast(), len as u64);
                     match kind {
@@ -145,6 +143,7 @@ impl SpdkChannel {
                         Kind::Write { .. } => {
                             spdk_bdev_write(bdev, channel, address, offset, len, done, argument)
                         }
+                        Kind::Flush => spdk_bdev_flush(bdev, channel, 0, self.device_bytes, done, argument),
                         Kind::Trim => spdk_bdev_unmap(bdev, channel, offset, len, done, argument),
                     }
                 }
@@ -156,6 +155,11 @@ impl SpdkChannel {
         while let Some(step) =
             self.ready.pop_front().or_else(|| self.backlog.start().map(|all| self.slice(all)))
         {
+            if matches!(step, Step::Slice(Transfer { kind: Kind::Flush, .. })) && !self.abilities.needs_flush
+            {
+                completions.push(self.backlog.finish(step.slot(), Ok(())));
+                continue;
+            }
             match self.issue(step) {
                 Ok(()) => {
                     self.issued[step.slot()] = Some(step);
@@ -173,10 +177,8 @@ impl SpdkChannel {
     fn next_step(&mut self, done: Step) -> Option<Step> {
         let Step::Slice(Transfer { slot, kind, len, .. }) = done else { return None };
         let needs_flush = kind == Kind::Write { durable: true } && self.abilities.needs_flush;
-        self.backlog
-            .advance(slot, len)
-            .map(|rest| self.slice(rest))
-            .or(needs_flush.then_some(Step::Flush { slot }))
+        let flush = Transfer { slot, kind: Kind::Flush, offset: 0, address: ptr::null_mut(), len: 0 };
+        self.backlog.advance(slot, len).or(needs_flush.then_some(flush)).map(|rest| self.slice(rest))
     }
 
     fn reap(&mut self, completions: &mut Vec<Completion>) {

@@ -91,6 +91,7 @@ pub fn check(device: &dyn Device, driver_name: &str) {
     a_burst_deeper_than_the_device_queue_completes(device);
     buffers_may_be_reused_on_any_channel_and_dropped(device);
     only_the_stated_length_is_moved(device);
+    flushes_complete_among_other_operations(device);
     a_trim_spares_its_neighbours(device);
     bad_ranges_fail_and_the_channel_goes_on(device);
     threads_share_the_device(device);
@@ -134,6 +135,14 @@ fn only_the_stated_length_is_moved(device: &dyn Device) {
     let completion = driver.run(vec![Submission { len: 4096, ..driver.read(0, 8192) }]).remove(0);
     let Operation::Read(buffer) = completion.submission.operation else { panic!("the operation changed") };
     assert!(buffer[..4096] == pattern(0, 4096) && buffer[4096..] == [0; 4096]);
+}
+
+fn flushes_complete_among_other_operations(device: &dyn Device) {
+    let mut driver = Driver::new(device);
+    let flush = |tag| Submission { tag, offset: 0, len: 0, operation: Operation::Flush };
+    driver.succeed(vec![flush(1)]);
+    driver.succeed(vec![driver.write(0, 1 << 20, false), flush(1), driver.read(1 << 20, 4096), flush(2)]);
+    driver.succeed(vec![driver.read(0, 1 << 20)]);
 }
 
 fn a_trim_spares_its_neighbours(device: &dyn Device) {

@@ -31,7 +31,7 @@ impl MetadataDevice {
                 stored.read((submission.offset % self.block_bytes) as usize, &mut buffer[..submission.len])
             }
             Operation::Write { buffer, .. } => stored.write(buffer),
-            Operation::Trim => {}
+            Operation::Flush | Operation::Trim => {}
         }
         Completion { submission, result: Ok(()) }
     }

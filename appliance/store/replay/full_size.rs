@@ -59,7 +59,7 @@ impl Channel for Drive {
                     buffer[len - 1] ^= u8::from(std::mem::take(&mut self.damages_a_summary));
                 }
             }
-            (None, Operation::Trim) => {}
+            (None, Operation::Flush | Operation::Trim) => {}
         }
         self.read_bytes += if matches!(submission.operation, Operation::Read(_)) { len } else { 0 };
         self.finished.push(Completion { submission, result: Ok(()) });

@@ -70,7 +70,7 @@ impl Channel for SparseChannel {
                     _ = if page == ZEROS { pages.remove(&at) } else { pages.insert(at, page.to_vec()) };
                 }
             }
-            Operation::Trim => {}
+            Operation::Flush | Operation::Trim => {}
         }
         self.1.push(Completion { submission, result: Ok(()) });
     }

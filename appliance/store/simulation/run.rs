@@ -165,6 +165,9 @@ pub fn simulate(seed: u64) -> Coverage {
         if run.world.random.bool() {
             run.start_deferring();
         }
+        if !run.world.scenario.roomy && run.world.random.bool() {
+            run.reclaim_in_batches();
+        }
         for _ in 0..pick(&mut run.world.random, &[3, 30, 300, 1000, 1500]) {
             run.step(&boot);
         }
@@ -347,6 +350,16 @@ impl Run<'_> {
     /// A few hundred keys seldom keep up the changes that start this.
     fn start_deferring(&mut self) {
         self.rig.engines.iter_mut().flat_map(Engine::shards).for_each(|mut shard| shard.start_deferring());
+    }
+
+    /// Only devices of hundreds of slots do so by themselves.
+    fn reclaim_in_batches(&mut self) {
+        let slots = self.world.random.usize(2..7);
+        self.rig
+            .engines
+            .iter_mut()
+            .flat_map(Engine::shards)
+            .for_each(|mut shard| shard.set_slots_ahead(slots));
     }
 
     fn step_clock(&mut self) {

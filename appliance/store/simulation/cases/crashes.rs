@@ -84,6 +84,65 @@ fn a_kill_while_writers_outrun_a_full_device_keeps_the_objects_that_are_being_mo
     assert!(losses.iter().all(|&lost| lost == 0), "{losses:?}");
 }
 
+/// 4,000 slots, which are full, and whose objects are overwritten at random.
+fn churning() -> (Bench, impl FnMut(&mut Bench, usize)) {
+    const KEYS: usize = 8000;
+    let (mut bench, mut random) = (Bench::new(), fastrand::Rng::with_seed(1));
+    bench.rig = None;
+    bench.device = SimulatedDevice::new("d", vec![0; 32 << 20], 1);
+    bench.start().unwrap();
+    let mut churn = move |bench: &mut Bench, sets: usize| {
+        let rig = bench.rig.as_mut().unwrap();
+        for count in 0..sets {
+            let (key, now) =
+                (random.usize(..KEYS).to_string(), bench.clock.advance_ms((count % 10 == 0).into()));
+            let (hash, data) = (rig.router.hash(key.as_bytes()), Cow::Borrowed(VALUE));
+            let mut request = Request { key: key.as_bytes(), hash, action: SET, data, room_bytes: 0 };
+            rig.engines[0].execute(&mut request, Token(0), now, |_| {});
+            while rig.engines[0].poll(now, &mut |_, _| {}) {}
+        }
+    };
+    bench.fill(0..KEYS);
+    churn(&mut bench, 3 * KEYS);
+    (bench, churn)
+}
+
+#[test]
+fn under_overwrites_many_blocks_share_each_flush_sync_and_commit() {
+    let (mut bench, mut churn) = churning();
+    let before = bench.rig().stats().device;
+    churn(&mut bench, 7000);
+    let after = bench.rig().stats().device;
+    let blocks = after.block_writes - before.block_writes;
+    assert!(blocks > 900 && after.rewritten_bytes > before.rewritten_bytes, "{after:?}");
+    for count in [
+        after.flushes - before.flushes,
+        after.journal_writes - before.journal_writes,
+        after.partial_writes - before.partial_writes,
+    ] {
+        assert!((1..blocks / 5).contains(&count), "{count} for {blocks} blocks");
+    }
+    // No block waits for a batch that never comes.
+    bench.idle(70);
+    bench.restart().unwrap();
+    assert_eq!(bench.present(0..8000).len(), 8000);
+}
+
+#[test]
+fn the_journal_names_no_block_that_a_power_cut_can_take_even_if_a_flush_fails() {
+    for (keys, fails) in (7..40).flat_map(|keys| [(keys, false), (keys, true)]) {
+        let mut bench = Bench::new();
+        bench.fill(0..keys);
+        bench.device.set_faults(|faults| faults.fails_next_flush = fails);
+        // These seal one block.
+        bench.fill(1000..1007);
+        assert_eq!(bench.rig().stats().device.write_errors, u64::from(fails));
+        bench.restart().unwrap();
+        (0..keys).for_each(|key| assert_eq!(bench.run(key, GET, &[]).status, Status::Ok));
+        assert_eq!(bench.rig().stats().device.checksum_errors, 0);
+    }
+}
+
 #[test]
 fn a_touch_copies_no_value_and_outlasts_a_crash_and_the_old_expiry() {
     let mut bench = Bench::new();

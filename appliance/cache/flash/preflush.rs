@@ -1,0 +1,36 @@
+//! Makes blocks durable before the journal names them.
+//!
+//! A block's write may stay in the device's volatile cache, so that its buffer is soon free again. One flush before
+//! the next journal write then serves all the blocks that have been written since the last.
+
+use crate::cache::journal::JournalWrite;
+
+#[derive(Default)]
+pub struct Preflush {
+    /// A block's write has finished that no flush covers.
+    is_needed: bool,
+    /// It waits for the flush that is in flight.
+    held: Option<JournalWrite>,
+}
+
+impl Preflush {
+    pub fn block_was_written(&mut self) {
+        self.is_needed = true;
+    }
+
+    /// Gives the write back if it may start now. Otherwise the caller starts a flush, and then calls `finish`.
+    pub fn admit(&mut self, write: JournalWrite) -> Option<JournalWrite> {
+        debug_assert!(self.held.is_none(), "the journal makes one write at a time");
+        if !std::mem::take(&mut self.is_needed) {
+            return Some(write);
+        }
+        self.held = Some(write);
+        None
+    }
+
+    /// The write that may now start. After a failed flush there is none, and the next waits for another.
+    pub fn finish(&mut self, has_failed: bool) -> Option<JournalWrite> {
+        self.is_needed |= has_failed;
+        self.held.take().filter(|_| !has_failed)
+    }
+}
