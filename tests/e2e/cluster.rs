@@ -32,6 +32,18 @@ fn placement(nodes: &[Server]) -> Vec<Vec<String>> {
     placement
 }
 
+/// Waits until a kill would keep the node's full blocks, which takes a while on a busy disk.
+fn await_full_blocks(node: &Server, oldest_key: &str) {
+    wait_until("the full blocks to be written", || {
+        let stats = node.http_get("/stats").json();
+        let mut latencies = stats["latency"].as_array().unwrap().iter();
+        let writes = latencies.find(|it| it["group"] == "device" && it["name"] == "write").unwrap();
+        writes["count"] != 0 && writes["count"] == stats["cache"]["device"]["block_writes"]
+    });
+    // This waits for the journal, in which the blocks' records come first.
+    assert_eq!(node.text().call(&format!("touch {oldest_key} 3600")), "TOUCHED");
+}
+
 /// `Err` when the proxy cannot reach the key's node.
 fn get_through(proxy: &mut TextClient, key: &str) -> Result<bool, String> {
     match proxy.call(&format!("get {key}")) {
@@ -66,6 +78,7 @@ fn behind_twemproxy_a_killed_node_costs_only_its_keys_and_comes_back_warm() {
     let mut proxy = TextClient::connect(port.address());
     keys().for_each(|key| proxy.set(&key, value_of(&key, VALUE_BYTES)));
     let placement = placement(&nodes);
+    await_full_blocks(&nodes[2], &placement[2][0]);
     let (deleted, kept) = placement[2].split_at(10);
     deleted.iter().for_each(|key| assert!(proxy.delete(key)));
 
@@ -149,6 +162,7 @@ fn a_hashing_client_rides_out_a_killed_node_and_never_reads_what_it_replaced() {
         assert_eq!(client.call(&format!("set {key} {}", HashingClient::value(&key))), "OK");
     }
     let placement = placement(&nodes);
+    await_full_blocks(&nodes[2], &placement[2][0]);
 
     let third = nodes.pop().unwrap();
     let third = std::thread::scope(|scope| {

@@ -104,6 +104,7 @@ fn objects_that_fill_no_block_reach_flash() {
     server.binary().fill("key:", 100, KIB);
     wait_until("a block's first part to be written", || {
         figure(&server, "device/written_bytes") > 100 * KIB as u64 + figure(&server, "device/journal_bytes")
+            && figure(&server, "device/flushes") > 0
     });
     // This waits for the journal, in which the block's record comes first.
     let journal_writes = figure(&server, "device/journal_writes");
