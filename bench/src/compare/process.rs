@@ -19,6 +19,7 @@ use crate::net;
 
 /// In ripcache's home.
 pub const CONFIG_FILE: &str = "ripcache.toml";
+pub const FLASH_FILE: &str = "flash";
 
 const START_TIME_MAX: Duration = Duration::from_secs(300);
 const SETTLE_STEP: Duration = Duration::from_millis(50);
@@ -128,6 +129,7 @@ impl Server {
     }
 
     /// Waits for work left over from a turn, which would otherwise take the core in another server's turn.
+    /// What ripcache has left in the disk's write cache is such work too: the next server to flush would write it.
     pub fn settle(&self) -> Result<()> {
         for _ in 0..SETTLE_STEPS_MAX {
             let before = self.cpu_time()?;
@@ -135,6 +137,9 @@ impl Server {
             if self.cpu_time()? - before < SETTLE_STEP / 20 {
                 break;
             }
+        }
+        if let Ok(flash) = File::open(self.home.path().join(FLASH_FILE)) {
+            flash.sync_data().context("cannot flush the flash file")?;
         }
         Ok(())
     }

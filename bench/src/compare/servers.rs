@@ -6,12 +6,12 @@ use std::process::Command;
 use anyhow::Result;
 use tempfile::TempDir;
 
-use super::process::{CONFIG_FILE, Port, Server, confine};
+use super::process::{CONFIG_FILE, FLASH_FILE, Port, Server, confine};
 use super::results::Row;
 use super::testbed::Testbed;
 
 /// The name of the device or extstore file in a server's directory.
-const FLASH_FILE: &str = "flash";
+const EXTSTORE_FILE: &str = "extstore";
 
 /// With its default of 1% of memory kept free, extstore cannot always allocate for a large value.
 pub const EXTSTORE_LARGE_VALUES: &str = "slab_automove_freeratio=0.1";
@@ -155,7 +155,7 @@ impl Memcached<'_> {
         options.extend(self.options.map(|more| format!(",{more}")));
         if let Some(flash) = self.extstore {
             // By default its writer sleeps for up to a second, and objects are evicted meanwhile.
-            options += &format!(",ext_max_sleep=10000,ext_path={FLASH_FILE}:{}M", flash.mib());
+            options += &format!(",ext_max_sleep=10000,ext_path={EXTSTORE_FILE}:{}M", flash.mib());
         }
         command.args(["-o", &options]);
         let name = if self.extstore.is_some() { "extstore" } else { "memcached" };
