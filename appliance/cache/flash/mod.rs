@@ -316,18 +316,24 @@ impl FlashLog {
     pub fn touch(&mut self, copy: FlashCopy, head: Tag, expires_at: UnixSeconds) {
         let (id, offset) = self.geometry.locate(copy.address);
         self.blocks.update(id, |block| block.touch(Touch { offset, expires_at }, copy.entry));
-        self.end_sources(copy.tag, Some(head));
+        if self.end_sources(copy.tag, Some(head)) {
+            // Until its new block is synced, the journal names no copy of it.
+            self.hurry_reclaims();
+        }
         self.record_change(id, offset, Some(expires_at), Some(head));
     }
 
-    /// Ends the copies that a relocated record has left behind in the journal.
+    /// Ends the copies that a relocated record has left behind in the journal, and says if there were any.
     #[inline]
-    fn end_sources(&mut self, tag: Tag, held: Option<Tag>) {
+    fn end_sources(&mut self, tag: Tag, held: Option<Tag>) -> bool {
+        let mut has_ended_any = false;
         while let Some((id, offset)) = self.reclaims.take_source(tag) {
             let block_bytes = self.geometry.block_bytes;
             self.blocks.update(id, |block| block.mark_dead(offset, block_bytes));
             self.record_change(id, offset, None, held);
+            has_ended_any = true;
         }
+        has_ended_any
     }
 
     #[inline]

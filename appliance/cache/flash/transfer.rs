@@ -190,7 +190,7 @@ impl FlashLog {
 
     /// It has waited `flush_nanos` for a flush.
     fn submit_journal_write(&mut self, write: JournalWrite, flush_nanos: u64, now: Now) {
-        let JournalWrite { offset, len, buffer } = write;
+        let JournalWrite { offset, len, buffer, .. } = write;
         self.overhead_bytes += len as u64;
         self.budget.iter_mut().for_each(|budget| budget.count_commit(len));
         let operation = Operation::Write { buffer, start: 0, durable: true };
@@ -241,8 +241,11 @@ impl FlashLog {
             let start = self.blocks[id].written().bytes as usize / PAGE_BYTES * PAGE_BYTES;
             let purpose = Purpose::Block { id, generation: self.blocks[id].info().generation, slot };
             let range = (self.geometry.slot_offset(slot) + start as u64, self.geometry.block_bytes - start);
-            let operation =
-                Operation::Write { buffer: self.blocks.start_last_write(at), start, durable: false };
+            let operation = Operation::Write {
+                buffer: self.blocks.start_last_write(at),
+                start,
+                durable: self.preflush.wants_durable_blocks(),
+            };
             self.slots.start_use(slot);
             self.io.submit(purpose, IoKind::Write, range, operation, now);
         }
@@ -266,7 +269,11 @@ impl FlashLog {
         }
         for write in writes {
             let offset = self.geometry.slot_offset(round.parts()[write.part].slot) + write.range.start as u64;
-            let operation = Operation::Write { buffer: round.buffer(), start: write.start, durable: false };
+            let operation = Operation::Write {
+                buffer: round.buffer(),
+                start: write.start,
+                durable: self.preflush.wants_durable_blocks(),
+            };
             let purpose = Purpose::Sync { part: write.part };
             self.io.submit(purpose, IoKind::PartialWrite, (offset, write.range.len()), operation, now);
         }

@@ -30,6 +30,8 @@ pub struct JournalWrite {
     pub offset: u64,
     pub len: usize,
     pub buffer: Arc<Buffer>,
+    /// It is the first of the writes whose records are durable together.
+    pub starts_batch: bool,
 }
 
 pub struct Journal {
@@ -309,9 +311,14 @@ impl Journal {
             Arc::get_mut(&mut self.buffer)?[..PAGE_BYTES].fill(0);
             self.writing = true;
             let offset = self.geometry.page_offset(1 - self.half, 0);
-            return Some(JournalWrite { offset, len: PAGE_BYTES, buffer: Arc::clone(&self.buffer) });
+            return Some(JournalWrite {
+                offset,
+                len: PAGE_BYTES,
+                buffer: Arc::clone(&self.buffer),
+                starts_batch: false,
+            });
         }
-        let write_start = self.next_page;
+        let (write_start, starts_batch) = (self.next_page, self.batch_sent == 0);
         let pages = Arc::get_mut(&mut self.buffer)?.chunks_exact_mut(PAGE_BYTES);
         for (out, payload) in pages.zip(self.batch[self.batch_sent..].chunks(PAYLOAD_BYTES)) {
             Page { epoch: self.epoch, index: self.next_page, write_start, written_at: now, payload }
@@ -322,7 +329,7 @@ impl Journal {
         (self.writing, self.written_at) = (true, now);
         let len = (self.next_page - write_start) as usize * PAGE_BYTES;
         let offset = self.geometry.page_offset(self.half, write_start);
-        Some(JournalWrite { offset, len, buffer: Arc::clone(&self.buffer) })
+        Some(JournalWrite { offset, len, buffer: Arc::clone(&self.buffer), starts_batch })
     }
 
     /// A failed write leaves a hole that replay would stop at, so a checkpoint takes over from it.

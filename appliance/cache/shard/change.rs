@@ -30,6 +30,7 @@ impl Shard {
         }
         let writing = self.objects.begin_metadata_write(task.tag, decided.pool, meta, head);
         let (value, shown) = match head.value() {
+            [] if head.chunk().is_none() => (found.value.into_whole(), None),
             [] => {
                 let whole = found.value.into_whole();
                 (whole.get(..head.value_bytes()).unwrap_or_default().to_vec().into(), Some(whole))

@@ -92,9 +92,14 @@ impl StateFolder {
 pub struct SharedMemory {
     logs: Mutex<BTreeMap<u64, Arc<Vec<AtomicU64>>>>,
     boot: AtomicU64,
+    has_full_size_logs: bool,
 }
 
 impl SharedMemory {
+    pub fn with_full_size_logs() -> Self {
+        Self { has_full_size_logs: true, ..Self::default() }
+    }
+
     fn each_word(&self, mut change: impl FnMut(&AtomicU64)) {
         self.logs.lock().unwrap().values().for_each(|log| log.iter().for_each(&mut change));
     }
@@ -120,7 +125,8 @@ impl RedoLogs for SharedMemory {
     fn open(&self, salt: u64, if_missing: IfMissing) -> io::Result<RedoLog> {
         let mut logs = self.logs.lock().unwrap();
         if if_missing == IfMissing::Create {
-            let words = || (0..RedoLog::words_for(LOG_ENTRIES)).map(|_| AtomicU64::new(0)).collect();
+            let entries = if self.has_full_size_logs { RedoLog::ENTRIES } else { LOG_ENTRIES };
+            let words = || (0..RedoLog::words_for(entries)).map(|_| AtomicU64::new(0)).collect();
             logs.entry(salt).or_insert_with(|| Arc::new(words()));
         }
         let memory = logs.get(&salt).ok_or(io::ErrorKind::NotFound)?.clone();

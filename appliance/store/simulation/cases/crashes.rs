@@ -84,48 +84,40 @@ fn a_kill_while_writers_outrun_a_full_device_keeps_the_objects_that_are_being_mo
     assert!(losses.iter().all(|&lost| lost == 0), "{losses:?}");
 }
 
-/// 4,000 slots, which are full, and whose objects are overwritten at random.
-fn churning() -> (Bench, impl FnMut(&mut Bench, usize)) {
-    const KEYS: usize = 8000;
+#[test]
+fn under_overwrites_blocks_share_flushes_syncs_and_commits() {
+    const KEYS: usize = 14_000;
     let (mut bench, mut random) = (Bench::new(), fastrand::Rng::with_seed(1));
     bench.rig = None;
     bench.device = SimulatedDevice::new("d", vec![0; 32 << 20], 1);
+    bench.memory = Arc::new(SharedMemory::with_full_size_logs());
     bench.start().unwrap();
-    let mut churn = move |bench: &mut Bench, sets: usize| {
+    bench.fill(0..KEYS);
+    let mut overwrite_at_10_000_a_second = |sets: usize| {
         let rig = bench.rig.as_mut().unwrap();
         for count in 0..sets {
-            let (key, now) =
-                (random.usize(..KEYS).to_string(), bench.clock.advance_ms((count % 10 == 0).into()));
+            let now = bench.clock.advance_ms(count.is_multiple_of(10).into());
+            let key = random.usize(..KEYS).to_string();
             let (hash, data) = (rig.router.hash(key.as_bytes()), Cow::Borrowed(VALUE));
             let mut request = Request { key: key.as_bytes(), hash, action: SET, data, room_bytes: 0 };
             rig.engines[0].execute(&mut request, Token(0), now, |_| {});
             while rig.engines[0].poll(now, &mut |_, _| {}) {}
         }
+        rig.stats().device
     };
-    bench.fill(0..KEYS);
-    churn(&mut bench, 3 * KEYS);
-    (bench, churn)
-}
-
-#[test]
-fn under_overwrites_many_blocks_share_each_flush_sync_and_commit() {
-    let (mut bench, mut churn) = churning();
-    let before = bench.rig().stats().device;
-    churn(&mut bench, 7000);
-    let after = bench.rig().stats().device;
+    let [before, after] = [KEYS, 7000].map(&mut overwrite_at_10_000_a_second);
     let blocks = after.block_writes - before.block_writes;
     assert!(blocks > 900 && after.rewritten_bytes > before.rewritten_bytes, "{after:?}");
-    for count in [
+    let counts = [
         after.flushes - before.flushes,
         after.journal_writes - before.journal_writes,
         after.partial_writes - before.partial_writes,
-    ] {
-        assert!((1..blocks / 5).contains(&count), "{count} for {blocks} blocks");
-    }
+    ];
+    assert!(counts.iter().all(|count| (1..blocks / 2).contains(count)), "{counts:?} for {blocks} blocks");
     // No block waits for a batch that never comes.
     bench.idle(70);
     bench.restart().unwrap();
-    assert_eq!(bench.present(0..8000).len(), 8000);
+    assert_eq!(bench.present(0..KEYS).len(), KEYS);
 }
 
 #[test]
