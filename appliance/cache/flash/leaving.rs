@@ -154,6 +154,10 @@ impl Reclaims {
         self.0.back().is_some_and(|newest| newest.pass.is_some())
     }
 
+    pub fn any_being_read(&self) -> bool {
+        self.0.back().is_some_and(|newest| matches!(newest.pass, Some(Pass { read: Read::InFlight, .. })))
+    }
+
     pub fn in_pass(&mut self) -> Option<&mut Leaving> {
         self.0.back_mut().filter(|newest| newest.pass.is_some())
     }

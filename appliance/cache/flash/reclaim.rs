@@ -146,6 +146,19 @@ impl FlashLog {
         }
     }
 
+    /// Hurries the blocks that have gathered, if it is time. Call it after each try at reclaiming, and say whether
+    /// that did anything.
+    ///
+    /// A batch that is still growing is left to grow even if writers wait. Small ones would keep the device flushing,
+    /// and the reads of victims would never catch up.
+    pub fn review_reclaims(&mut self, has_moved: bool) {
+        let is_growing = (has_moved || self.reclaims.any_being_read())
+            && self.reclaims.iter().filter(|leaving| !leaving.is_hurried).count() < self.slots_ahead / 2;
+        if self.is_stopping() || self.reclaims.lists_are_full() || !is_growing && self.is_low_on_slots() {
+            self.hurry_reclaims();
+        }
+    }
+
     /// Lets none of the blocks that are being reclaimed wait for later ones.
     pub fn hurry_reclaims(&mut self) {
         let mut unsynced = Vec::new();
@@ -225,9 +238,6 @@ impl FlashLog {
     /// Frees the blocks whose records are safe, and notes those that the journal has dropped. Call it before a
     /// run of `next_reclaimed`.
     pub fn advance_reclaims(&mut self) {
-        if self.is_stopping() || self.is_low_on_slots() || self.reclaims.lists_are_full() {
-            self.hurry_reclaims();
-        }
         let (blocks, journal) = (&self.blocks, self.durability.journal());
         let waiting =
             || self.reclaims.iter().filter(|leaving| leaving.pass.is_none() && leaving.freed_at.is_none());

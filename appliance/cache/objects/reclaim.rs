@@ -22,7 +22,11 @@ impl Objects {
         let entries = self.index.len();
         let drained = self.flash.is_reclaiming() && self.drain(now);
         let fell = self.balance.is_falling() && self.give_memory_back(entries - self.index.len());
-        self.start_reclaim(now) | drained | fell | self.index.shrink_some()
+        let has_moved = self.start_reclaim(now) | drained;
+        if self.flash.is_reclaiming() {
+            self.flash.review_reclaims(has_moved);
+        }
+        has_moved | fell | self.index.shrink_some()
     }
 
     #[cfg(test)]
