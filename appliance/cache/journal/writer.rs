@@ -22,7 +22,7 @@ const RELEASE_STEP_BYTES: usize = 1 << 20;
 /// While the device takes no writes, a longer backlog than this gives way to a checkpoint.
 const BACKLOG_BYTES_MAX: usize = 1 << 20;
 /// Writes that nobody waits for are this far apart, or else have this much. Each costs a drive a flush.
-const UNAWAITED_INTERVAL_NANOS: u64 = 20_000_000;
+const UNAWAITED_INTERVAL_NANOS: u64 = 50_000_000;
 const UNAWAITED_BYTES_MAX: usize = 8 * PAYLOAD_BYTES;
 
 /// The first `len` bytes of the buffer go to the device at `offset`.
