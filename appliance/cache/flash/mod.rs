@@ -405,7 +405,7 @@ impl FlashLog {
 
     /// Whether a new object of this pool would push another out. Until then every object is admitted.
     pub fn is_crowded(&self, pool: PoolId) -> bool {
-        let spare_slots = self.slots.coming() - self.slots.coming().min(self.slots_wanted());
+        let spare_slots = self.slots_coming().saturating_sub(self.slots_wanted());
         self.victims.is_crowded(pool, &self.blocks, spare_slots)
     }
 

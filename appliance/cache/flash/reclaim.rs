@@ -100,7 +100,7 @@ impl FlashLog {
         // What is short may all be taken by open blocks, which can only go once they are written.
         let is_in_open_blocks = |shortage: &Shortage<'_>| match shortage {
             Shortage::Index(_) | Shortage::Annotations => self.blocks.unwritten().is_empty(),
-            Shortage::Slots => self.slots.coming() == 0 && !self.is_stopping(),
+            Shortage::Slots => self.slots_coming() == 0 && !self.is_stopping(),
             Shortage::Lapsed => false,
         };
         if shortages.iter().any(is_in_open_blocks)
@@ -241,7 +241,7 @@ impl FlashLog {
         let (blocks, journal) = (&self.blocks, self.durability.journal());
         let waiting =
             || self.reclaims.iter().filter(|leaving| leaving.pass.is_none() && leaving.freed_at.is_none());
-        let is_stuck = self.slots.coming() == 0
+        let is_stuck = self.slots_coming() == 0
             && self.reclaims.iter().all(|leaving| leaving.freed_at.is_none())
             && waiting().all(|leaving| leaving.awaits_a_slot(blocks));
         let safe = waiting().filter(|leaving| leaving.unsynced_destinations(blocks).next().is_none());
@@ -400,7 +400,7 @@ impl FlashLog {
     /// When no buffer is free or coming, any open block with room is better than losing the object.
     fn block_without_a_buffer(&mut self, from: BlockId, span: usize) -> Result<BlockId, Setback> {
         let (sealed, block) = (self.blocks.unwritten(), &self.blocks[from]);
-        let slot_is_coming = self.slots.coming() > 0
+        let slot_is_coming = self.slots_coming() > 0
             || self.reclaims.iter().count() > 1
             || sealed.iter().any(|&id| self.blocks[id].slot().is_some());
         if self.io.block_writes() > 0 || !sealed.is_empty() && slot_is_coming {

@@ -30,11 +30,17 @@ pub enum Room {
 }
 
 impl FlashLog {
+    /// Slots that are free, or that are worth waiting for.
+    #[inline]
+    pub(super) fn slots_coming(&self) -> usize {
+        // With nothing awaited, a busy slot is held by a withdrawn read, which may never come back.
+        self.slots.free() + if self.io.is_idle() { 0 } else { self.slots.busy() }
+    }
+
     /// Slots that are free, or will be once these leaving blocks have gone.
     #[inline]
     fn slots_after(&self, counts: impl Fn(&Leaving) -> bool) -> usize {
-        // With nothing awaited, a busy slot is held by a withdrawn read, which may never come back.
-        (if self.io.is_idle() { self.slots.free() } else { self.slots.coming() })
+        self.slots_coming()
             + self.reclaims.iter().filter(|it| self.blocks[it.id].slot().is_some() && counts(it)).count()
     }
 

@@ -35,10 +35,10 @@ impl Slots {
         self.clean.pop_front().or_else(|| self.dirty.pop_front())
     }
 
-    /// Slots that are free, or will be without further eviction.
+    /// Slots that will be free once their operations have come back.
     #[inline]
-    pub fn coming(&self) -> usize {
-        self.free() + self.busy.len()
+    pub fn busy(&self) -> usize {
+        self.busy.len()
     }
 
     #[inline]

@@ -59,3 +59,9 @@ fn no_crash_or_fault_brings_a_wrong_value() {
         );
     }
 }
+
+/// In this run the device hangs while a read holds the only slot that survivors could get, and no write is in flight.
+#[test]
+fn writers_do_not_wait_for_a_slot_that_a_hung_read_holds() {
+    assert!(run::simulate(8163).withheld > 0);
+}
