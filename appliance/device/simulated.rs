@@ -58,6 +58,8 @@ struct Media {
     /// One item a reset: the error of the operations that it has ended.
     resets: Vec<io::ErrorKind>,
     discards: u64,
+    /// The writes that did not ask to be durable.
+    cached_writes: u64,
     random: fastrand::Rng,
 }
 
@@ -79,8 +81,8 @@ impl SimulatedDevice {
             warnings: Vec::new(),
         };
         let random = fastrand::Rng::with_seed(seed);
-        let (cached, orphans, faults, resets) = Default::default();
-        let media = Media { bytes, cached, writes: 0, orphans, faults, resets, discards: 0, random };
+        let (cached, writes, orphans, faults, resets, discards, cached_writes) = Default::default();
+        let media = Media { bytes, cached, writes, orphans, faults, resets, discards, cached_writes, random };
         Self { info, media: Arc::new(Mutex::new(media)) }
     }
 
@@ -99,6 +101,10 @@ impl SimulatedDevice {
 
     pub fn discards(&self) -> u64 {
         self.media().discards
+    }
+
+    pub fn cached_writes(&self) -> u64 {
+        self.media().cached_writes
     }
 
     /// Reads or damages the contents directly.
@@ -194,6 +200,7 @@ impl Media {
                     self.cached
                         .retain(|it| it.offset >= offset + len || it.offset + it.before.len() <= offset);
                 } else {
+                    self.cached_writes += 1;
                     let before = self.bytes[offset..offset + len].to_vec();
                     self.cached.push(Cached { number: self.writes, offset, before });
                 }

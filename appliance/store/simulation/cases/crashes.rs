@@ -136,6 +136,20 @@ fn the_journal_names_no_block_that_a_power_cut_can_take_even_if_a_flush_fails() 
 }
 
 #[test]
+fn after_a_failed_flush_each_block_is_written_durably() {
+    let mut bench = Bench::new();
+    bench.device.set_faults(|faults| faults.fails_next_flush = true);
+    bench.fill(0..100);
+    let (cached_writes, before) = (bench.device.cached_writes(), bench.rig().stats().device);
+    assert!(cached_writes > 0 && before.write_errors == 1, "{before:?}");
+    bench.fill(100..200);
+    bench.idle(20);
+    let after = bench.rig().stats().device;
+    assert!(after.block_writes > before.block_writes && after.partial_writes > before.partial_writes);
+    assert_eq!(bench.device.cached_writes(), cached_writes);
+}
+
+#[test]
 fn a_touch_copies_no_value_and_outlasts_a_crash_and_the_old_expiry() {
     let mut bench = Bench::new();
     let now = bench.clock.now().unix;
