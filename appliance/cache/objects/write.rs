@@ -51,7 +51,7 @@ enum Route {
 /// Why the rest of a write is dropped.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Abandoned {
-    /// It counts as stored, and then as flushed or evicted.
+    /// It counts as stored, and then as expired, flushed or evicted.
     Dropped,
     /// The cache cannot hold the value.
     NoRoom,
@@ -355,8 +355,9 @@ impl Objects {
             .with(Entry::EXPIRES, record.meta.expires_at != 0);
         if writing.written_bytes > 0 {
             if self.index.get(tag.previous_chunk()).is_none() {
-                // The value was evicted before it was whole.
-                writing.abandoned = Some(Abandoned::NoRoom);
+                // The value has expired, or was evicted, before it was whole.
+                let has_expired = (1..=now).contains(&writing.meta.expires_at);
+                writing.abandoned = Some(if has_expired { Abandoned::Dropped } else { Abandoned::NoRoom });
                 return true;
             }
             self.evict(tag, EvictionReason::Collision);

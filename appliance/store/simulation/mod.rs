@@ -65,3 +65,9 @@ fn no_crash_or_fault_brings_a_wrong_value() {
 fn writers_do_not_wait_for_a_slot_that_a_hung_read_holds() {
     assert!(run::simulate(8163).withheld > 0);
 }
+
+/// In this run a value in chunks expires while it waits for room, and its first chunk is reclaimed.
+#[test]
+fn a_value_that_expires_before_it_is_whole_is_not_refused_as_too_large() {
+    assert!(run::simulate(65_942).stats.evictions.expired > 0);
+}
