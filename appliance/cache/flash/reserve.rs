@@ -76,7 +76,8 @@ impl FlashLog {
     pub(super) fn slots_wanted(&self) -> usize {
         let (slotless, slots) = (self.blocks.totals().slotless, self.geometry.slots as usize);
         match self.durability.journal().is_recording() {
-            is_recording if self.is_stopping() => slotless + usize::from(is_recording),
+            // The next run may keep a journal even if this one does not.
+            _ if self.is_stopping() => slotless + usize::from(self.saves_data()),
             true => slotless + 1 + self.slots_ahead,
             // Open blocks are never synced, so they need none yet.
             false => self.blocks.unwritten().len() + (slots / 512).clamp(1, 4),

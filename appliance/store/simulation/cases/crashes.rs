@@ -85,6 +85,24 @@ fn a_kill_while_writers_outrun_a_full_device_keeps_the_objects_that_are_being_mo
 }
 
 #[test]
+fn a_stop_leaves_the_spare_slot_for_the_next_run_even_if_this_one_kept_no_journal() {
+    for (recovery, keys) in
+        [Recovery::Crash, Recovery::Clean].into_iter().flat_map(|it| [(it, 900), (it, 903)])
+    {
+        let mut bench = Bench::new();
+        bench.boot.settings.cache.recovery = recovery;
+        bench.restart().unwrap();
+        bench.fill(0..keys);
+        bench.rig.as_mut().unwrap().stop(&bench.clock);
+        bench.boot.settings.cache.recovery = Recovery::Crash;
+        bench.restart().unwrap();
+        let usage = bench.rig().stats().usage;
+        let free_slots = (usage.flash_bytes - usage.flash_used_bytes) / (8 << 10);
+        assert!((1..=2).contains(&free_slots), "{free_slots} under {recovery:?}, with {keys} keys");
+    }
+}
+
+#[test]
 fn under_overwrites_blocks_share_flushes_syncs_and_commits() {
     const KEYS: usize = 14_000;
     let (mut bench, mut random) = (Bench::new(), fastrand::Rng::with_seed(1));
