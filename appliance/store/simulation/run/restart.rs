@@ -57,8 +57,11 @@ impl World {
     pub(super) fn flip_a_bit(&mut self) {
         let at = self.random.usize(..self.devices.len());
         let offset = self.random.usize(..self.scenario.device_bytes[at]);
-        // The two pages of the superblock are copies too.
-        if self.flipped_pages.insert((at, (offset / PAGE_BYTES).max(1))) {
+        // The two pages of the superblock are copies too, and a start that failed may have torn one.
+        let is_intact = |copy: &[u8]| matches!(Head::parse(copy), Head::Ours(_));
+        let is_last_copy = offset < HEAD_BYTES
+            && !self.devices[at].with_bytes(|bytes| bytes[..HEAD_BYTES].chunks(PAGE_BYTES).all(is_intact));
+        if !is_last_copy && self.flipped_pages.insert((at, (offset / PAGE_BYTES).max(1))) {
             self.devices[at].with_bytes(|bytes| bytes[offset] ^= 1 << self.random.u8(..8));
         }
     }
