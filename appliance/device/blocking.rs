@@ -37,7 +37,8 @@ impl<'a> Blocking<'a> {
         if self.timed_out {
             return Err(no_answer());
         }
-        (self.allocator)(len)
+        self.allocator
+            .allocate(len)
             .ok_or_else(|| io::Error::new(io::ErrorKind::OutOfMemory, "no memory for a buffer"))
     }
 

@@ -3,7 +3,9 @@
 use std::alloc::{self, Layout};
 use std::ops::{Deref, DerefMut};
 use std::ptr::NonNull;
+use std::sync::Arc;
 
+use super::arena::Mapping;
 use super::registration::Registrations;
 
 /// Buffers start on this boundary, which suits every sector size that we accept.
@@ -14,14 +16,17 @@ pub const ALIGNMENT: usize = 4096;
 const MAPPED_BYTES_MIN: usize = 64 << 10;
 pub const HUGE_PAGE_BYTES: usize = 2 << 20;
 
-/// Makes a zeroed buffer of the given length, or returns `None` when memory has run out.
-pub type Allocator = fn(usize) -> Option<Buffer>;
+/// What takes a buffer's memory back.
+enum Source {
+    Function(unsafe fn(NonNull<u8>, usize)),
+    Arena(Arc<Mapping>),
+}
 
 /// Owned, initialised, aligned bytes that free themselves.
 pub struct Buffer {
     start: NonNull<u8>,
     len: usize,
-    free: unsafe fn(NonNull<u8>, usize),
+    source: Source,
     /// Boxed, because buffers are moved far more often than this is used.
     registrations: Option<Box<Registrations>>,
 }
@@ -32,7 +37,7 @@ unsafe impl Send for Buffer {}
 unsafe impl Sync for Buffer {}
 
 impl Buffer {
-    /// The [`Allocator`] for devices that can use ordinary memory.
+    /// Zeroed, in ordinary memory. `None` when that has run out.
     pub fn heap(len: usize) -> Option<Self> {
         if len >= MAPPED_BYTES_MIN { Self::mapped(len) } else { Self::allocated(len) }
     }
@@ -50,7 +55,7 @@ impl Buffer {
             // SAFETY: the range is the new mapping. The advice is only for speed, so a refusal is harmless.
             unsafe { libc::madvise(start.as_ptr().cast(), len, libc::MADV_HUGEPAGE) };
         }
-        Some(Self { start, len, free: unmap, registrations: None })
+        Some(Self { start, len, source: Source::Function(unmap), registrations: None })
     }
 
     fn allocated(len: usize) -> Option<Self> {
@@ -63,7 +68,12 @@ impl Buffer {
         let layout = Layout::from_size_align(len.max(1), ALIGNMENT).ok()?;
         // SAFETY: the layout's size is not zero.
         let start = NonNull::new(unsafe { alloc::alloc_zeroed(layout) })?;
-        Some(Self { start, len, free, registrations: None })
+        Some(Self { start, len, source: Source::Function(free), registrations: None })
+    }
+
+    /// Such a buffer keeps its whole arena in memory.
+    pub fn is_in_arena(&self) -> bool {
+        matches!(self.source, Source::Arena(_))
     }
 
     /// It makes no reference to the bytes, so a pointer that a driver already has stays good.
@@ -73,6 +83,12 @@ impl Buffer {
 
     pub(super) fn registrations(&mut self) -> &mut Registrations {
         self.registrations.get_or_insert_default()
+    }
+
+    /// # Safety
+    /// `start` must point to `len` bytes of the arena, aligned to [`ALIGNMENT`], that nothing else uses.
+    pub(super) unsafe fn in_arena(start: NonNull<u8>, len: usize, arena: Arc<Mapping>) -> Self {
+        Self { start, len, source: Source::Arena(arena), registrations: None }
     }
 
     /// Takes over memory from another allocator.
@@ -86,7 +102,7 @@ impl Buffer {
         len: usize,
         free: unsafe fn(NonNull<u8>, usize),
     ) -> Self {
-        Self { start, len, free, registrations: None }
+        Self { start, len, source: Source::Function(free), registrations: None }
     }
 }
 
@@ -108,7 +124,11 @@ impl DerefMut for Buffer {
 
 impl Drop for Buffer {
     fn drop(&mut self) {
-        // SAFETY: `free` belongs to the allocator that made the buffer, and runs once.
-        unsafe { (self.free)(self.start, self.len) }
+        match &self.source {
+            // SAFETY: `free` belongs to the allocator that made the buffer, and runs once.
+            Source::Function(free) => unsafe { free(self.start, self.len) },
+            // SAFETY: the buffer was cut from this arena.
+            Source::Arena(arena) => unsafe { arena.take_back(self.start, self.len) },
+        }
     }
 }

@@ -1,6 +1,8 @@
 //! Flash behind one trait. A [`Device`] is shared by all threads; each worker opens its own [`Channel`].
 
 pub(crate) mod addressing;
+mod allocator;
+mod arena;
 mod backlog;
 mod blocking;
 mod buffer;
@@ -21,8 +23,10 @@ mod spec;
 #[cfg(test)]
 mod tests;
 
+pub use allocator::Allocator;
+pub use arena::Arena;
 pub use blocking::Blocking;
-pub use buffer::{ALIGNMENT, Allocator, Buffer, HUGE_PAGE_BYTES};
+pub use buffer::{ALIGNMENT, Buffer, HUGE_PAGE_BYTES};
 pub use error::DeviceError;
 pub(crate) use file::read_health_log;
 pub use file::{check_io_uring, probe};

@@ -5,7 +5,7 @@ use std::io;
 use std::os::fd::RawFd;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use super::{Allocator, Buffer, Channel, Completion, Device, DeviceInfo, Operation, Submission};
+use super::{Allocator, Channel, Completion, Device, DeviceInfo, Operation, Submission};
 
 const SECTOR_BYTES: usize = 512;
 
@@ -227,7 +227,7 @@ impl Device for SimulatedDevice {
     }
 
     fn allocator(&self) -> Allocator {
-        Buffer::heap
+        Allocator::HEAP
     }
 
     fn channel(&self) -> io::Result<Box<dyn Channel>> {

@@ -10,7 +10,7 @@ use super::open::wall_clock;
 use super::{Resources, Store, StoreError, StoreSettings};
 use crate::cache::layout::Contents;
 use crate::cache::{MemoryPlan, Now, Shard, ShardId, ShardSetup};
-use crate::device::{Buffer, OpenOptions};
+use crate::device::{Allocator, OpenOptions};
 use crate::size::human;
 
 impl Store {
@@ -86,7 +86,7 @@ fn objects(
         let shared_bytes =
             (shared_bytes / found.layout.shards as usize).max(MemoryPlan::shared_bytes_min(&geometry));
         let memory = MemoryPlan { shared_bytes, tier_bytes_max: shared_bytes, ..target.memory };
-        let (id, allocator, contents) = (ShardId::new(0, 1), Buffer::heap, Contents::Full);
+        let (id, allocator, contents) = (ShardId::new(0, 1), Allocator::HEAP, Contents::Full);
         let setup = ShardSetup { id, geometry, memory, settings, share: 1.0, seed: 0, allocator, contents };
         let (records, losses) = discovery.with_disk(device.as_ref(), |disk| {
             let (mut shard, (note, log)) = (Shard::new(&setup)?, discovery.left_by_last_run(geometry.salt));

@@ -15,7 +15,7 @@ use crate::cache::layout::Contents;
 use crate::cache::{
     Commit, DevicePace, NoteChange, Noted, Now, Recovery, RedoLog, Shard, ShardId, ShardSetup,
 };
-use crate::device::{Blocking, Buffer, Channel};
+use crate::device::{Allocator, Blocking, Channel};
 
 const PROGRESS_NANOS: u64 = 1_000_000_000;
 
@@ -149,7 +149,7 @@ impl Store {
             share: f64::from(*hash_ranges)
                 / self.shards.iter().map(|plan| f64::from(plan.hash_ranges)).sum::<f64>(),
             seed: xxhash_rust::xxh3::xxh3_64_with_seed(&number.to_le_bytes(), self.seed),
-            allocator: drive.device.as_ref().map_or(Buffer::heap, |device| device.allocator()),
+            allocator: drive.device.as_ref().map_or(Allocator::HEAP, |device| device.allocator()),
             contents: Contents::Full,
         }
     }

@@ -237,7 +237,8 @@ impl FlashLog {
 
     pub fn allocate_block_buffers(&mut self, count: usize) -> std::io::Result<()> {
         for _ in 0..count {
-            self.blocks.give_buffer((self.allocator)(self.geometry.block_bytes).ok_or_else(out_of_memory)?);
+            self.blocks
+                .give_buffer(self.allocator.allocate(self.geometry.block_bytes).ok_or_else(out_of_memory)?);
         }
         Ok(())
     }

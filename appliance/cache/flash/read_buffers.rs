@@ -4,13 +4,17 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 use crate::cache::layout::PAGE_BYTES;
-use crate::device::{Allocator, Buffer};
+use crate::device::{Allocator, Arena, Buffer};
 
 /// One is made now and then all the same, so that the lengths follow the workload.
 const MISFITS_PER_NEW_BUFFER: u32 = 256;
 
 pub struct ReadBuffers {
     allocator: Allocator,
+    /// As long as the budget. Where there is one, a buffer from elsewhere serves a single read.
+    arena: Option<Arena>,
+    /// The address of the one such buffer that a read may have for want of a gap, which hung reads could deny it for ever.
+    spill: Option<usize>,
     by_class: Vec<Vec<Buffer>>,
     /// Of all buffers, lent or not.
     bytes: usize,
@@ -34,6 +38,8 @@ impl ReadBuffers {
     pub fn new(allocator: Allocator, bytes_max: usize) -> Self {
         Self {
             allocator,
+            arena: allocator.arena(bytes_max),
+            spill: None,
             by_class: Vec::new(),
             bytes: 0,
             bytes_max,
@@ -49,18 +55,15 @@ impl ReadBuffers {
 
     /// Those that are lent go as they come back.
     pub fn set_bytes_max(&mut self, bytes_max: usize) {
-        self.bytes_max = bytes_max;
-        self.make_room(0);
+        if std::mem::replace(&mut self.bytes_max, bytes_max) != bytes_max {
+            while self.free_idle() {}
+            self.arena = self.allocator.arena(bytes_max);
+        }
     }
 
-    /// Frees idle buffers until `len` more would be within the budget. The shortest go first, since they are the
-    /// cheapest to make again.
-    fn make_room(&mut self, len: usize) {
-        while self.bytes + len > self.bytes_max
-            && let Some(idle) = self.by_class.iter_mut().find_map(Vec::pop)
-        {
-            self.bytes -= idle.len();
-        }
+    /// Frees one, if any is idle. The shortest go first, since they are the cheapest to make again.
+    fn free_idle(&mut self) -> bool {
+        self.by_class.iter_mut().find_map(Vec::pop).inspect(|idle| self.bytes -= idle.len()).is_some()
     }
 
     pub fn lent(&self) -> usize {
@@ -108,7 +111,7 @@ impl ReadBuffers {
     /// Goes over the budget rather than wait, for the one caller that reads must not starve.
     pub fn take_at_once(&mut self, len: usize) -> Option<Buffer> {
         self.take(len).or_else(|| {
-            let buffer = (self.allocator)(class(len).1)?;
+            let buffer = self.allocator.allocate(class(len).1)?;
             (self.bytes, self.lent) = (self.bytes + buffer.len(), self.lent + 1);
             Some(buffer)
         })
@@ -120,10 +123,25 @@ impl ReadBuffers {
         if self.bytes - idle_bytes + len > self.bytes_max && self.any_lent() {
             return None;
         }
-        self.make_room(len);
-        let buffer = (self.allocator)(len)?;
+        while self.bytes + len > self.bytes_max && self.free_idle() {}
+        let buffer = match self.cut(len) {
+            Some(buffer) => buffer,
+            None if self.arena.is_none() => self.allocator.allocate(len)?,
+            None if self.spill.is_some() => return None,
+            None => self.allocator.allocate(len).inspect(|it| self.spill = Some(it.as_ptr().addr()))?,
+        };
         self.bytes += len;
         Some(buffer)
+    }
+
+    /// Frees idle buffers until the arena has a gap.
+    fn cut(&mut self, len: usize) -> Option<Buffer> {
+        loop {
+            let buffer = self.arena.as_ref()?.cut(len);
+            if buffer.is_some() || !self.free_idle() {
+                return buffer;
+            }
+        }
     }
 
     /// It can be used again once nobody else holds it.
@@ -137,7 +155,12 @@ impl ReadBuffers {
 
     pub fn give(&mut self, buffer: Buffer) {
         self.lent -= 1;
-        if self.bytes > self.bytes_max && self.any_lent() {
+        self.spill.take_if(|address| *address == buffer.as_ptr().addr());
+        let is_kept = match &self.arena {
+            Some(arena) => arena.holds(&buffer),
+            None => !buffer.is_in_arena() && (self.bytes <= self.bytes_max || !self.any_lent()),
+        };
+        if !is_kept {
             return self.bytes -= buffer.len();
         }
         let (class, _) = class(buffer.len());
@@ -184,7 +207,7 @@ mod tests {
 
     #[test]
     fn reads_that_exhaust_the_budget_seldom_need_a_new_buffer_and_short_ones_get_short_ones() {
-        let mut buffers = ReadBuffers::new(counted, 2 << 20);
+        let mut buffers = ReadBuffers::new(Allocator::only(counted), 2 << 20);
         let (made_bytes, depth) = read(&mut buffers, 10_000, 1..132 << 10);
         assert!(
             made_bytes < 20 << 20 && depth >= 12,
@@ -194,8 +217,49 @@ mod tests {
     }
 
     #[test]
+    fn an_arena_keeps_about_as_many_reads_in_flight_as_separate_buffers_and_comes_back_whole() {
+        let [mut cut, mut separate] =
+            [Allocator::HEAP, Allocator::only(Buffer::heap)].map(|it| ReadBuffers::new(it, 2 << 20));
+        for lengths in [1..132 << 10, 1..PAGE_BYTES, 1..132 << 10] {
+            let [depth, usual] = [&mut cut, &mut separate].map(|it| read(it, 10_000, lengths.clone()).1);
+            assert!(10 * depth >= 9 * usual, "{depth} in flight, and {usual} with no arena");
+        }
+        assert!(cut.take(2 << 20).is_some_and(|whole| whole.is_in_arena()));
+    }
+
+    #[test]
+    fn reads_that_hang_between_the_gaps_leave_a_long_read_one_buffer_at_a_time() {
+        const STEP_BYTES: usize = 256 << 10;
+        let mut buffers = ReadBuffers::new(Allocator::HEAP, 8 * STEP_BYTES);
+        let pairs = [(); 8].map(|()| [PAGE_BYTES, 224 << 10].map(|len| buffers.take(len).unwrap()));
+        let _hung = pairs.map(|[hung, done]| {
+            buffers.give(done);
+            hung
+        });
+        for _ in 0..2 {
+            let long = buffers.take(2 * STEP_BYTES).unwrap();
+            assert!(!long.is_in_arena() && buffers.take(2 * STEP_BYTES).is_none());
+            buffers.give(long);
+            assert_eq!(buffers.bytes(), 8 * PAGE_BYTES);
+        }
+    }
+
+    #[test]
+    fn a_new_budget_keeps_no_buffer_of_the_old_arena() {
+        for bytes_max in [PAGE_BYTES, 2 << 20, 8 << 20] {
+            let mut buffers = ReadBuffers::new(Allocator::HEAP, 4 << 20);
+            let [idle, lent] = [(); 2].map(|()| buffers.take(1).unwrap());
+            buffers.give(idle);
+            buffers.set_bytes_max(bytes_max);
+            buffers.give(lent);
+            assert_eq!(buffers.bytes(), 0);
+            assert!(buffers.take(1).is_some());
+        }
+    }
+
+    #[test]
     fn a_buffer_comes_back_from_its_reply_though_an_earlier_one_has_not() {
-        let mut buffers = ReadBuffers::new(Buffer::heap, 2 * PAGE_BYTES);
+        let mut buffers = ReadBuffers::new(Allocator::HEAP, 2 * PAGE_BYTES);
         let [first, second] = [(); 2].map(|()| Arc::new(buffers.take(1).unwrap()));
         [&first, &second].into_iter().for_each(|buffer| buffers.give_shared(Arc::clone(buffer)));
         assert!(buffers.take(1).is_none());

@@ -10,7 +10,7 @@ use crate::cache::setup::MemoryPlan;
 impl FlashLog {
     /// Follow with `reconfigure`, which limits the open blocks to what the buffers allow. An error changes nothing.
     pub fn change_block_buffers(&mut self, from: usize, to: usize) -> io::Result<()> {
-        let added = (from..to).map(|_| (self.allocator)(self.geometry.block_bytes));
+        let added = (from..to).map(|_| self.allocator.allocate(self.geometry.block_bytes));
         let added: Vec<_> = added.collect::<Option<_>>().ok_or_else(out_of_memory)?;
         added.into_iter().for_each(|buffer| self.blocks.give_buffer(buffer));
         self.blocks.retire_buffers(from.saturating_sub(to));

@@ -9,7 +9,7 @@ use crate::cache::entry::{Entry, SizeCode, Tag};
 use crate::cache::journal::{BLOCK_RECORD_BYTES, BlockInfo, LoggedBlock};
 use crate::cache::layout::{Contents, FlashSlot, Geometry};
 use crate::cache::{CacheSettings, MemoryPlan, ShardId, ShardSetup};
-use crate::device::Buffer;
+use crate::device::Allocator;
 use crate::queue::BlockId;
 
 const SLOTS: u32 = 20_000;
@@ -36,7 +36,7 @@ fn many_blocks() -> Blocks {
         settings: &settings,
         share: 1.0,
         seed: 1,
-        allocator: Buffer::heap,
+        allocator: Allocator::HEAP,
         contents: Contents::Full,
     };
     let mut blocks = Blocks::new(&setup, 1 << 32);

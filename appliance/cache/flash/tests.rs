@@ -8,7 +8,7 @@ use crate::cache::entry::SizeCode;
 use crate::cache::request::Now;
 use crate::cache::{Fence, MemoryPlan, PolicyKind, ShardId, Strategy};
 use crate::device::simulated::{Health, SimulatedDevice};
-use crate::device::{Blocking, Buffer, Channel, Device};
+use crate::device::{Allocator, Blocking, Channel, Device};
 use crate::queue::VirtualBlockId;
 
 const GEOMETRY: Geometry = Geometry {
@@ -63,12 +63,12 @@ impl Rig {
             settings: &settings,
             share: 1.0,
             seed,
-            allocator: Buffer::heap,
+            allocator: Allocator::HEAP,
             contents: Contents::Full,
         };
         let (mut log, mut channel) = (FlashLog::new(&setup, seed << 32).unwrap(), device.channel().unwrap());
         let (mut entries, now, mut wait) = (Entries::default(), Now::new(1000, 0), |_| true);
-        let mut disk = Blocking::new(channel.as_mut(), Buffer::heap, &mut wait);
+        let mut disk = Blocking::new(channel.as_mut(), Allocator::HEAP, &mut wait);
         let recovering = log.read_journal(&mut disk, None, now);
         log.load_blocks(recovering, &mut disk, &mut entries).unwrap();
         log.allocate_block_buffers(setup.memory.block_buffers).unwrap();

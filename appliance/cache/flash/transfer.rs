@@ -127,7 +127,7 @@ impl FlashLog {
     /// written would not do, since a file system answers for that by itself.
     pub(super) fn probe(&mut self, now: Now) {
         let slot = self.blocks.iter().find_map(|(_, it)| it.slot().filter(|_| it.state() == State::Stored));
-        if let Some((slot, buffer)) = slot.zip((self.allocator)(PAGE_BYTES)) {
+        if let Some((slot, buffer)) = slot.zip(self.allocator.allocate(PAGE_BYTES)) {
             let range = (self.geometry.slot_offset(slot), PAGE_BYTES);
             self.io.submit(Purpose::Probe, IoKind::Probe, range, Operation::Read(buffer), now);
         }
@@ -304,7 +304,7 @@ impl FlashLog {
             return;
         };
         for half in halves {
-            let Some(mut buffer) = (self.allocator)(PAGE_BYTES) else { continue };
+            let Some(mut buffer) = self.allocator.allocate(PAGE_BYTES) else { continue };
             blank_page(&mut buffer, self.geometry.salt, self.durability.journal().epoch(), now.unix);
             let operation = Operation::Write { buffer: Arc::new(buffer), start: 0, durable: true };
             let range = (self.geometry.page_offset(half, 0), PAGE_BYTES);

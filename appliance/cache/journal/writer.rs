@@ -111,7 +111,7 @@ impl Journal {
             durable_at: 0,
             appended: Sequence(0),
             durable: Sequence(0),
-            buffer: Arc::new(allocator(Self::buffer_bytes(&geometry))?),
+            buffer: Arc::new(allocator.allocate(Self::buffer_bytes(&geometry))?),
             writing: false,
         })
     }

@@ -7,7 +7,7 @@ use crate::cache::entry::Tag;
 use crate::cache::ids::PoolId;
 use crate::cache::layout::{Contents, Geometry, NewRecord};
 use crate::cache::{CacheSettings, MemoryPlan, ShardId, ShardSetup};
-use crate::device::Buffer;
+use crate::device::Allocator;
 
 const GEOMETRY: Geometry = Geometry {
     journal_offset: 0,
@@ -43,7 +43,7 @@ impl Rig {
             settings: &settings,
             share: 1.0,
             seed: 1,
-            allocator: Buffer::heap,
+            allocator: Allocator::HEAP,
             contents: Contents::Full,
         };
         let mut objects = Objects::new(&setup).unwrap();

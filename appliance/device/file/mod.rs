@@ -23,9 +23,7 @@ pub use uring::check_io_uring;
 
 use super::backlog::{Bounds, Trims};
 use super::health::{DriveHealth, HealthMonitor};
-use super::{
-    ALIGNMENT, Access, Allocator, Buffer, Channel, Device, DeviceError, DeviceInfo, OpenOptions, Space,
-};
+use super::{ALIGNMENT, Access, Allocator, Channel, Device, DeviceError, DeviceInfo, OpenOptions, Space};
 use fallback::Fallback;
 use inline::InlineChannel;
 use threads::{ThreadChannel, ThreadPool};
@@ -143,7 +141,7 @@ impl Device for FileDevice {
     }
 
     fn allocator(&self) -> Allocator {
-        Buffer::heap
+        Allocator::HEAP
     }
 
     fn health(&self) -> Option<DriveHealth> {

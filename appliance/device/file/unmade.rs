@@ -9,9 +9,7 @@ use nix::sys::statvfs::statvfs;
 use nix::unistd::{AccessFlags, faccessat};
 
 use super::claim::{cannot_create, free_bytes, new_size};
-use crate::device::{
-    ALIGNMENT, Allocator, Buffer, Channel, Device, DeviceError, DeviceInfo, OpenOptions, Space,
-};
+use crate::device::{ALIGNMENT, Allocator, Channel, Device, DeviceError, DeviceInfo, OpenOptions, Space};
 
 pub struct Unmade {
     info: DeviceInfo,
@@ -80,7 +78,7 @@ impl Device for Unmade {
     }
 
     fn allocator(&self) -> Allocator {
-        Buffer::heap
+        Allocator::HEAP
     }
 
     fn channel(&self) -> io::Result<Box<dyn Channel>> {

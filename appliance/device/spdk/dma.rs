@@ -56,7 +56,7 @@ pub unsafe fn reserve(bytes: usize) -> io::Result<()> {
     Ok(())
 }
 
-/// An [`Allocator`](crate::device::Allocator), to be handed out only after SPDK has started.
+/// For an [`Allocator`](crate::device::Allocator), to be handed out only after SPDK has started.
 pub fn allocate(len: usize) -> Option<Buffer> {
     allocate_reserved(len).or_else(|| allocate_from_spdk(len))
 }

@@ -22,9 +22,7 @@ use super::backlog::Bounds;
 use super::file::Claim;
 use super::host::{Fault, Finding, Host, fault};
 use super::spdk_plan::Plan;
-use super::{
-    Allocator, Buffer, Channel, Device, DeviceError, DeviceInfo, DeviceSpec, DriveHealth, OpenOptions,
-};
+use super::{Allocator, Channel, Device, DeviceError, DeviceInfo, DeviceSpec, DriveHealth, OpenOptions};
 use crate::size::human;
 use bdev::Bdev;
 use channel::SpdkChannel;
@@ -117,7 +115,7 @@ impl Device for SpdkDevice {
     }
 
     fn allocator(&self) -> Allocator {
-        if self.needs_dma { dma::allocate } else { Buffer::heap }
+        if self.needs_dma { Allocator::only(dma::allocate) } else { Allocator::HEAP }
     }
 
     fn needs_dma(&self) -> bool {

@@ -29,12 +29,12 @@ impl<'a> Driver<'a> {
     }
 
     pub fn read(&self, offset: u64, len: usize) -> Submission {
-        let operation = Operation::Read(self.device.allocator()(len).unwrap());
+        let operation = Operation::Read(self.device.allocator().allocate(len).unwrap());
         Submission { tag: offset, offset, len, operation }
     }
 
     pub fn write(&self, offset: u64, len: usize, durable: bool) -> Submission {
-        let mut buffer = self.device.allocator()(len).unwrap();
+        let mut buffer = self.device.allocator().allocate(len).unwrap();
         assert!(buffer.iter().all(|byte| *byte == 0) && buffer.as_ptr().addr().is_multiple_of(ALIGNMENT));
         buffer.copy_from_slice(&pattern(offset, len));
         Submission {

@@ -17,7 +17,7 @@ use crate::cache::layout::{Contents, Geometry, PAGE_BYTES};
 use crate::cache::{
     Action, Fence, KeyHash, MemoryPlan, Now, Request, Shard, ShardId, ShardSetup, Start, Token,
 };
-use crate::device::{Blocking, Buffer, Channel, Completion, DeviceInfo, Operation, Submission};
+use crate::device::{Allocator, Blocking, Channel, Completion, DeviceInfo, Operation, Submission};
 use crate::store::{Resources, StoreSettings, plan};
 
 const DRIVE_BYTES: u64 = 7_680_000_000_000;
@@ -208,7 +208,7 @@ fn measure(memory_gib: usize, value_kib: usize) {
     );
     let start = |drive: &mut Drive, seed: u64, now: Now| {
         let (id, settings, allocator, contents) =
-            (ShardId::new(0, 1), &settings.cache, Buffer::heap, Contents::MetadataOnly);
+            (ShardId::new(0, 1), &settings.cache, Allocator::HEAP, Contents::MetadataOnly);
         let setup = ShardSetup { id, geometry, memory, settings, share: 1.0, seed, allocator, contents };
         let (mut shard, mut wait) = (Shard::new(&setup).unwrap(), |_| true);
         shard

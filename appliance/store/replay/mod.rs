@@ -16,7 +16,7 @@ use crate::cache::{
     Action, CacheSettings, CacheStats, KeyHash, Lease, MemoryPlan, Now, Outcome, Recovery, Reply, Request,
     Shard, ShardId, ShardSetup, Token,
 };
-use crate::device::{Buffer, Completion};
+use crate::device::{Allocator, Completion};
 use crate::size::human;
 
 const MEMORY_SHARE_DEFAULT: f64 = 0.04;
@@ -63,7 +63,7 @@ impl Replay {
     pub fn new(settings: &ReplaySettings) -> Result<Self, StoreError> {
         let cache = CacheSettings { recovery: Recovery::Off, ..settings.cache.clone() };
         let (geometry, memory) = plan(settings, &cache)?;
-        let (seed, allocator) = (settings.seed, Buffer::heap);
+        let (seed, allocator) = (settings.seed, Allocator::HEAP);
         let setup = ShardSetup {
             id: ShardId::new(0, 1),
             geometry,

@@ -11,9 +11,7 @@ use super::rack::File;
 use crate::cache::command::{Command, Status};
 use crate::cache::{Action, Reply, Request, Token};
 use crate::device::simulated::SimulatedDevice;
-use crate::device::{
-    Allocator, Buffer, Channel, Completion, Device, DeviceInfo, DeviceSpec, Operation, Submission,
-};
+use crate::device::{Allocator, Channel, Completion, Device, DeviceInfo, DeviceSpec, Operation, Submission};
 use crate::store::discovery::Discovery;
 use crate::store::{Engine, Resources, Store, StoreError, StoreSettings};
 
@@ -46,7 +44,7 @@ impl Device for Sparse {
     }
 
     fn allocator(&self) -> Allocator {
-        Buffer::heap
+        Allocator::HEAP
     }
 
     fn channel(&self) -> io::Result<Box<dyn Channel>> {
