@@ -8,12 +8,16 @@ use crate::device::{Allocator, Arena, Buffer};
 
 /// One is made now and then all the same, so that the lengths follow the workload.
 const MISFITS_PER_NEW_BUFFER: u32 = 256;
+/// A gap in the arena comes as reads end. If none has come in this time, reads may hang between the gaps.
+const GAP_WAIT_NANOS_MAX: u64 = 50_000_000;
 
 pub struct ReadBuffers {
     allocator: Allocator,
     /// As long as the budget. Where there is one, a buffer from elsewhere serves a single read.
     arena: Option<Arena>,
-    /// The address of the one such buffer that a read may have for want of a gap, which hung reads could deny it for ever.
+    /// Since when no new buffer has found a gap.
+    gap_wanted_nanos: Option<u64>,
+    /// The address of the one buffer from elsewhere that a read may have for want of a gap.
     spill: Option<usize>,
     by_class: Vec<Vec<Buffer>>,
     /// Of all buffers, lent or not.
@@ -39,6 +43,7 @@ impl ReadBuffers {
         Self {
             allocator,
             arena: allocator.arena(bytes_max),
+            gap_wanted_nanos: None,
             spill: None,
             by_class: Vec::new(),
             bytes: 0,
@@ -80,14 +85,16 @@ impl ReadBuffers {
         !self.in_replies.is_empty()
     }
 
-    pub fn take(&mut self, len: usize) -> Option<Buffer> {
+    pub fn take(&mut self, len: usize, now_nanos: u64) -> Option<Buffer> {
         // Replies mostly leave in order, so the rest are looked at only if need be.
         while self.in_replies.front().is_some_and(|buffer| Arc::strong_count(buffer) == 1) {
             self.in_replies.pop_front().into_iter().for_each(|buffer| self.give_shared(buffer));
         }
         let buffer = self.take_idle(len).or_else(|| {
             std::mem::take(&mut self.in_replies).into_iter().for_each(|buffer| self.give_shared(buffer));
-            self.take_idle(len).or_else(|| self.take_misfit(len)).or_else(|| self.allocate(class(len).1))
+            self.take_idle(len)
+                .or_else(|| self.take_misfit(len))
+                .or_else(|| self.allocate(class(len).1, now_nanos))
         })?;
         self.lent += 1;
         Some(buffer)
@@ -109,26 +116,24 @@ impl ReadBuffers {
     }
 
     /// Goes over the budget rather than wait, for the one caller that reads must not starve.
-    pub fn take_at_once(&mut self, len: usize) -> Option<Buffer> {
-        self.take(len).or_else(|| {
+    pub fn take_at_once(&mut self, len: usize, now_nanos: u64) -> Option<Buffer> {
+        self.take(len, now_nanos).or_else(|| {
             let buffer = self.allocator.allocate(class(len).1)?;
             (self.bytes, self.lent) = (self.bytes + buffer.len(), self.lent + 1);
             Some(buffer)
         })
     }
 
-    fn allocate(&mut self, len: usize) -> Option<Buffer> {
+    fn allocate(&mut self, len: usize, now_nanos: u64) -> Option<Buffer> {
         let idle_bytes: usize =
             self.by_class.iter().filter_map(|idle| Some(idle.first()?.len() * idle.len())).sum();
         if self.bytes - idle_bytes + len > self.bytes_max && self.any_lent() {
             return None;
         }
         while self.bytes + len > self.bytes_max && self.free_idle() {}
-        let buffer = match self.cut(len) {
-            Some(buffer) => buffer,
-            None if self.arena.is_none() => self.allocator.allocate(len)?,
-            None if self.spill.is_some() => return None,
-            None => self.allocator.allocate(len).inspect(|it| self.spill = Some(it.as_ptr().addr()))?,
+        let buffer = match self.arena {
+            Some(_) => self.cut(len).or_else(|| self.spill(len, now_nanos))?,
+            None => self.allocator.allocate(len)?,
         };
         self.bytes += len;
         Some(buffer)
@@ -137,11 +142,21 @@ impl ReadBuffers {
     /// Frees idle buffers until the arena has a gap.
     fn cut(&mut self, len: usize) -> Option<Buffer> {
         loop {
-            let buffer = self.arena.as_ref()?.cut(len);
-            if buffer.is_some() || !self.free_idle() {
-                return buffer;
+            if let Some(buffer) = self.arena.as_ref()?.cut(len) {
+                self.gap_wanted_nanos = None;
+                return Some(buffer);
             }
+            self.free_idle().then_some(())?;
         }
+    }
+
+    /// Such a buffer's pages have to be faulted in, so waiting for a gap is usually quicker.
+    fn spill(&mut self, len: usize, now_nanos: u64) -> Option<Buffer> {
+        let waited_nanos = now_nanos.saturating_sub(*self.gap_wanted_nanos.get_or_insert(now_nanos));
+        if self.any_lent() && (self.spill.is_some() || waited_nanos < GAP_WAIT_NANOS_MAX) {
+            return None;
+        }
+        self.allocator.allocate(len).inspect(|buffer| self.spill = Some(buffer.as_ptr().addr()))
     }
 
     /// It can be used again once nobody else holds it.
@@ -192,7 +207,7 @@ mod tests {
         for _ in 0..reads {
             let len = random.usize(lengths.clone());
             let buffer = loop {
-                match buffers.take(len) {
+                match buffers.take(len, 0) {
                     Some(buffer) => break buffer,
                     None => buffers.give(in_flight.pop_front().unwrap()),
                 }
@@ -224,21 +239,24 @@ mod tests {
             let [depth, usual] = [&mut cut, &mut separate].map(|it| read(it, 10_000, lengths.clone()).1);
             assert!(10 * depth >= 9 * usual, "{depth} in flight, and {usual} with no arena");
         }
-        assert!(cut.take(2 << 20).is_some_and(|whole| whole.is_in_arena()));
+        assert!(cut.take(2 << 20, 0).is_some_and(|whole| whole.is_in_arena()));
     }
 
     #[test]
-    fn reads_that_hang_between_the_gaps_leave_a_long_read_one_buffer_at_a_time() {
+    fn reads_that_hang_between_the_gaps_leave_a_long_read_one_buffer_at_a_time_after_a_wait() {
         const STEP_BYTES: usize = 256 << 10;
         let mut buffers = ReadBuffers::new(Allocator::HEAP, 8 * STEP_BYTES);
-        let pairs = [(); 8].map(|()| [PAGE_BYTES, 224 << 10].map(|len| buffers.take(len).unwrap()));
+        let pairs = [(); 8].map(|()| [PAGE_BYTES, 224 << 10].map(|len| buffers.take(len, 0).unwrap()));
         let _hung = pairs.map(|[hung, done]| {
             buffers.give(done);
             hung
         });
+        assert!(
+            [0, GAP_WAIT_NANOS_MAX - 1].iter().all(|&nanos| buffers.take(2 * STEP_BYTES, nanos).is_none())
+        );
         for _ in 0..2 {
-            let long = buffers.take(2 * STEP_BYTES).unwrap();
-            assert!(!long.is_in_arena() && buffers.take(2 * STEP_BYTES).is_none());
+            let long = buffers.take(2 * STEP_BYTES, GAP_WAIT_NANOS_MAX).unwrap();
+            assert!(!long.is_in_arena() && buffers.take(2 * STEP_BYTES, GAP_WAIT_NANOS_MAX).is_none());
             buffers.give(long);
             assert_eq!(buffers.bytes(), 8 * PAGE_BYTES);
         }
@@ -248,22 +266,22 @@ mod tests {
     fn a_new_budget_keeps_no_buffer_of_the_old_arena() {
         for bytes_max in [PAGE_BYTES, 2 << 20, 8 << 20] {
             let mut buffers = ReadBuffers::new(Allocator::HEAP, 4 << 20);
-            let [idle, lent] = [(); 2].map(|()| buffers.take(1).unwrap());
+            let [idle, lent] = [(); 2].map(|()| buffers.take(1, 0).unwrap());
             buffers.give(idle);
             buffers.set_bytes_max(bytes_max);
             buffers.give(lent);
             assert_eq!(buffers.bytes(), 0);
-            assert!(buffers.take(1).is_some());
+            assert!(buffers.take(1, 0).is_some());
         }
     }
 
     #[test]
     fn a_buffer_comes_back_from_its_reply_though_an_earlier_one_has_not() {
         let mut buffers = ReadBuffers::new(Allocator::HEAP, 2 * PAGE_BYTES);
-        let [first, second] = [(); 2].map(|()| Arc::new(buffers.take(1).unwrap()));
+        let [first, second] = [(); 2].map(|()| Arc::new(buffers.take(1, 0).unwrap()));
         [&first, &second].into_iter().for_each(|buffer| buffers.give_shared(Arc::clone(buffer)));
-        assert!(buffers.take(1).is_none());
+        assert!(buffers.take(1, 0).is_none());
         drop(second);
-        assert!(buffers.take(1).is_some());
+        assert!(buffers.take(1, 0).is_some());
     }
 }

@@ -7,6 +7,7 @@ use super::checkpoint::{Checkpoint, Expiries};
 use super::failure::Failure;
 use super::io::{Finished, IoKind};
 use super::pace::Delay;
+use super::read_buffers::ReadBuffers;
 use super::sync::Round;
 use super::{FlashLog, Phase, Purpose, checkpoint};
 use crate::cache::command::UnixSeconds;
@@ -110,8 +111,8 @@ impl FlashLog {
         // A buffer that a late sync holds is not worth waiting for.
         let is_alone =
             self.pace.writes != Delay::None && self.sync.is_some() && self.read_buffers.lent() == 1;
-        let buffer = if is_alone { self.read_buffers.take_at_once(len) } else { self.read_buffers.take(len) };
-        let Some(buffer) = buffer else {
+        let take = if is_alone { ReadBuffers::take_at_once } else { ReadBuffers::take };
+        let Some(buffer) = take(&mut self.read_buffers, len, now.nanos) else {
             return if self.read_buffers.any_lent() { ReadStart::NoBuffer } else { ReadStart::Failed };
         };
         self.slots.start_use(slot);
@@ -257,7 +258,8 @@ impl FlashLog {
         self.sync_is_wanted = !ids.is_empty();
         ids.retain(|&id| self.slot_for(id).is_some());
         let staging_bytes = Round::staging_bytes(self.geometry.block_bytes);
-        let buffer = if ids.is_empty() { None } else { self.read_buffers.take_at_once(staging_bytes) };
+        let buffer =
+            if ids.is_empty() { None } else { self.read_buffers.take_at_once(staging_bytes, now.nanos) };
         let Some(buffer) = buffer else { return };
         let (round, writes) = Round::stage(buffer, &ids, &self.blocks);
         debug_assert!(!writes.is_empty(), "the staging buffer has room for a page at each end");
